@@ -1,0 +1,1 @@
+"""The config: its schema, presets and examples. Imports nothing else of pafflow."""

@@ -1,0 +1,105 @@
+"""The `[[analysis]]` tables."""
+
+from collections.abc import Iterable
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from pafflow.config.base import Level, Names, Table
+from pafflow.config.design import DesignTable
+
+US_2000 = {"18-44": 108_151_050.0, "45-64": 60_991_658.0, "65-74": 18_135_514.0, "75+": 16_573_966.0}
+MOST_PARTITIONED = 8  # shares need all 2^k subsets of the exposures
+
+
+def must_differ(what: str, names: Iterable[str]) -> None:
+    seen: set[str] = set()
+    for name in names:
+        if name.lower() in seen:
+            raise ValueError(f"{what} `{name}` appears twice. Give each once.")
+        seen.add(name.lower())
+
+
+class Scenario(Table):
+    name: str = Field(min_length=1)
+    set: dict[str, Level] = Field(min_length=1)
+    reach: float = Field(1.0, ge=0, le=1)
+
+
+class Analysis(Table):
+    """After `settle`, `link`, `estimator` and `variance` hold the methods in use."""
+
+    name: str = Field(min_length=1)
+    model: str
+    case: Level | None = None
+    exposure: Names = []
+    reference: dict[str, Level] = {}
+    by: Names = []
+    fallback: Names = []
+    link: Literal["log", "logit"] | None = None
+    estimator: Literal["bruzzi", "greenland-drescher"] | None = None
+    variance: str | None = None
+    interval: Literal["log", "wald", "logit"] = "log"
+    level: float = Field(0.95, gt=0, lt=1)
+    small_sample: bool = False
+    rollup: Names = []
+    standardize: dict[str, Literal["us2000"] | dict[str, Annotated[float, Field(gt=0)]]] = Field({}, max_length=1)
+    compare: dict[str, Level] = {}
+    partition: Literal["average"] | None = None
+    scale_to_population: bool = False
+    suppress_below: int | None = Field(None, ge=0)
+    scenario: list[Scenario] = []
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if not self.exposure and not self.scenario:
+            raise ValueError("give an `exposure`, or an [[analysis.scenario]].")
+        must_differ("in `by`, the column", self.by)
+        must_differ("the exposure or scenario", [*self.exposure, *(scenario.name for scenario in self.scenario)])
+        by = {name.lower() for name in self.by}
+        for key in ("rollup", "standardize", "compare"):
+            for name in getattr(self, key):
+                if name.lower() not in by:
+                    raise ValueError(f"`{key}` names `{name}`, which is not in `by`. Add it to `by`.")
+        for name in self.exposure:
+            if name.lower() in by:
+                raise ValueError(f"the exposure `{name}` is also in `by`, so it cannot vary within a cell.")
+        if self.partition and not 2 <= len(self.exposure) <= MOST_PARTITIONED:
+            raise ValueError(f"`partition` shares out a joint PAF: list 2 to {MOST_PARTITIONED} exposures.")
+        return self
+
+    def settle(self, design: DesignTable, kind: str) -> None:
+        """Fill in the design's default methods, and refuse those that have no meaning in it."""
+        self._choose("link", design.links, kind)
+        self._choose("estimator", design.estimators(str(self.link)), kind)
+        self._choose("variance", design.variances(str(self.estimator)), kind)
+        for key in ("standardize", "scale_to_population"):
+            if getattr(self, key) and not design.samples_population:
+                raise ValueError(
+                    f"analysis `{self.name}`: `{key}` needs population counts, and a {kind} study has none, "
+                    "since its cases were oversampled. Remove the key."
+                )
+        if self.variance in ("vaish", "bonferroni"):
+            self._check_approximation()
+
+    def _choose(self, key: str, allowed: tuple[str, ...], kind: str) -> None:
+        if getattr(self, key) is None:
+            setattr(self, key, allowed[0])
+        elif getattr(self, key) not in allowed:
+            raise ValueError(
+                f'analysis `{self.name}`: {key} = "{getattr(self, key)}" does not fit this {kind} design. '
+                f"Choose from: {', '.join(allowed)}."
+            )
+
+    def _check_approximation(self) -> None:
+        about = f'analysis `{self.name}`: variance = "{self.variance}"'
+        if (self.link, self.estimator, len(self.exposure)) != ("log", "bruzzi", 1) or self.scenario:
+            raise ValueError(
+                f"{about} is defined for one binary exposure, with the log link and Bruzzi's estimator, "
+                'and without scenarios. Use variance = "taylor".'
+            )
+        if self.rollup or self.standardize or self.compare:
+            raise ValueError(
+                f"{about} gives no covariance between cells, which `rollup`, `standardize` and `compare` need. "
+                'Use variance = "taylor".'
+            )

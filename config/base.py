@@ -1,0 +1,34 @@
+"""What every table of the config shares."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+
+from pafflow.config.errors import did_you_mean
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float | Path) else value
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Paths = Annotated[list[Path], BeforeValidator(_as_list)]
+Level = bool | int | float | str
+Levels = Annotated[list[Level], BeforeValidator(_as_list)]
+
+
+class Table(BaseModel):
+    """A TOML table whose keys are all known."""
+
+    model_config = ConfigDict(extra="forbid", defer_build=True, ser_json_inf_nan="strings")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keys_are_known(cls, table: Any) -> Any:
+        known = list(cls.model_fields)
+        for key in table if isinstance(table, dict) else ():
+            if key not in known:
+                hint = did_you_mean(str(key), known) or f" The keys here are: {', '.join(known)}."
+                raise ValueError(f"unknown key `{key}`.{hint}")
+        return table

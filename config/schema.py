@@ -1,0 +1,46 @@
+"""The whole config."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from pafflow.config.analysis import Analysis, must_differ
+from pafflow.config.base import Table
+from pafflow.config.data import Data
+from pafflow.config.design import Design
+
+
+class Flags(Table):
+    """When a row is called unreliable. docs/coverage.md has the evidence for the defaults."""
+
+    min_exposed_cases: int = Field(40, ge=0)
+    min_unexposed_cases: int = Field(40, ge=0)
+    min_effective_cases: float = Field(25, ge=0)
+    min_df: float = Field(8, ge=0)
+    max_share_missing: float = Field(0.2, ge=0, le=1)
+    max_share_not_estimable: float = Field(0.05, ge=0, le=1)
+
+
+class Resources(Table):
+    memory_limit: str | None = Field(None, pattern=r"(?i)^\d+(\.\d+)? ?[KMGT]i?B$")
+    threads: int | None = Field(None, ge=1)
+
+
+class Config(Table):
+    title: str = ""
+    suppress_below: int | None = Field(None, ge=0)
+    data: Data
+    variables: dict[str, str] = {}
+    design: Design
+    analysis: list[Analysis] = Field(min_length=1)
+    flags: Flags = Field(default_factory=Flags)
+    resources: Resources = Field(default_factory=Resources)
+
+    @model_validator(mode="after")
+    def _analyses_fit_the_design(self) -> Self:
+        must_differ("the analysis name", (analysis.name for analysis in self.analysis))
+        for analysis in self.analysis:
+            analysis.settle(self.design, self.design.type)
+            if analysis.suppress_below is None:
+                analysis.suppress_below = self.suppress_below
+        return self

@@ -1,0 +1,1 @@
+"""Prefect flows, schedules and Dask. No other folder imports Prefect."""

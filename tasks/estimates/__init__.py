@@ -1,0 +1,1 @@
+"""From the cells' totals to the result tables."""

@@ -1,0 +1,1 @@
+"""Fits, totals and variances, in numpy and scipy alone."""
