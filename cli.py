@@ -1,0 +1,56 @@
+"""The command line."""
+
+import gc
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from pafflow import __version__
+from pafflow.commands import exits
+from pafflow.commands.run import run
+from pafflow.config.errors import PafflowError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (run,):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pafflow {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Population attributable fractions with correct intervals."""
+
+
+def main() -> None:
+    # The matrices are small, and starting BLAS's threads costs more than they save.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and no garbage; at its default the collector looks through them again and again.
+    gc.set_threshold(200_000)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a label must not fail a run in an ASCII locale
+    exits.stop_on_signals()
+    try:
+        app(prog_name="pafflow")
+    except BaseException as error:
+        if number := exits.stopped_by():
+            print("Stopped.", file=sys.stderr)
+            sys.exit(128 + number)
+        if isinstance(error, PafflowError):
+            exits.complain(error)
+            sys.exit(exits.MISTAKE)
+        raise
+    finally:
+        gc.freeze()  # spares the last collection, which would only free what the system is about to

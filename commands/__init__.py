@@ -1,0 +1,1 @@
+"""The commands, one a module. Each imports what is slow inside its function, so that `--help` answers at once."""

@@ -1,0 +1,43 @@
+"""Faults of the machine, as opposed to mistakes in the config or the data."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pafflow.config.errors import PafflowError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_WRONG_PLACE = (
+    *(errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.EEXIST),
+    *(errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.ELOOP),
+)
+
+
+class PassingFault(PafflowError):
+    """Something that may be over by the next try: a full disk, a lock, a lost connection. It quotes no data."""
+
+
+def is_passing(error: BaseException | None) -> bool:
+    """Whether trying again might help. A message that was made from another error is judged by that error."""
+    while error is not None:
+        if isinstance(error, PassingFault | MemoryError):
+            return True
+        if isinstance(error, OSError):
+            # Parsers raise OSErrors without a number for a damaged file.
+            return isinstance(error, ConnectionError | TimeoutError) or error.errno not in (None, *_WRONG_PLACE)
+        error = error.__cause__ or error.__context__
+    return False
+
+
+@contextmanager
+def writing_to(out: Path) -> Iterator[None]:
+    """Put the system's refusals into words."""
+    try:
+        yield
+    except OSError as error:
+        kind = PassingFault if is_passing(error) else PafflowError
+        fix = "Free some space" if error.errno in _NO_ROOM else "Check the path and its permissions"
+        raise kind(
+            f"Cannot write the results to {out}: {error.strerror or error}. {fix}, or choose another folder with --out."
+        ) from None
