@@ -1,0 +1,60 @@
+"""The encoding of a text file."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+from pafflow.config.errors import PafflowError
+from pafflow.config.text import marked_encoding
+from pafflow.tasks.reading.packing import BLOCK, Packed
+
+_UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
+
+
+def head_text(packed: Packed, given: str | None, size: int) -> str:
+    """The start of a file, in whole lines."""
+    start = packed.head(size)
+    encoding = marked_encoding(start) or given
+    try:
+        text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(start)
+    except UnicodeError:
+        text = start.decode(encoding or "cp1252", errors="replace")
+    if len(start) == size:
+        text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
+    return text.lstrip("\ufeff")
+
+
+def find_encoding(packed: Packed, given: str | None, notes: list[str]) -> str:
+    """What the file marks, or the config says; otherwise UTF-8 if all of it is that, or Windows-1252."""
+    if encoding := marked_encoding(packed.head(1024)) or given:
+        return encoding
+    decoder, accents = codecs.getincrementaldecoder("utf-8")(), False
+    with packed.open() as file:
+        try:
+            while block := file.read(BLOCK):
+                accents |= not decoder.decode(block).isascii()
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError as error:
+            if accents or _UTF8_LETTER.search(error.object[: error.start]):
+                raise PafflowError(
+                    f"{packed.name} is partly UTF-8 and partly not. Save it again as UTF-8, "
+                    'or give its encoding in [data], such as encoding = "cp1252".'
+                ) from None
+            notes.append(f"{packed.name} is not UTF-8 and was read as Windows-1252. If it is neither, set `encoding`.")
+            return "cp1252"
+    return "utf-8"
+
+
+@contextmanager
+def read_text(packed: Packed, encoding: str) -> Iterator[IO[str]]:
+    """The whole file, with any line ends read as newlines."""
+    with packed.read() as file:
+        try:
+            yield io.TextIOWrapper(file, encoding="utf-8-sig" if encoding == "utf-8" else encoding)
+        except UnicodeError:
+            raise PafflowError(
+                f"{packed.name} cannot be read as {encoding}. Save it again as UTF-8, or give its `encoding` in [data]."
+            ) from None
