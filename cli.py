@@ -10,11 +10,14 @@ import typer
 
 from pafflow import __version__
 from pafflow.commands import exits
+from pafflow.commands.diff import diff
+from pafflow.commands.rerun import rerun
 from pafflow.commands.run import run
+from pafflow.commands.serve import serve
 from pafflow.config.errors import PafflowError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (run,):
+for command in (run, serve, rerun, diff):
     app.command()(command)
 
 

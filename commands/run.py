@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def run(
-    configs: Annotated[list[Path], typer.Argument(metavar="CONFIG...", help="One TOML config, or several as a batch.")],
+    configs: Annotated[list[Path], typer.Argument(metavar="CONFIG", help="One TOML config, or several as a batch.")],
     out: Annotated[
         Path | None,
         typer.Option(

@@ -1,12 +1,10 @@
 """`manifest.json`: how a run was made, and which files of its folder are pafflow's."""
 
-import copy
 import hashlib
 import json
 import os
 import platform
 import sys
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
 from datetime import UTC, datetime
 from importlib import metadata
@@ -15,6 +13,7 @@ from typing import Any
 
 from pafflow import __version__
 from pafflow.config.errors import PafflowError
+from pafflow.config.load import map_paths
 from pafflow.config.schema import Config
 from pafflow.tasks.reading.request import Input
 
@@ -46,7 +45,7 @@ def describe(config: Config, inputs: list[Input], out: Path, files: dict[str, st
     return Manifest(
         format_version=FORMAT_VERSION,
         created=datetime.now(UTC).isoformat(timespec="seconds"),
-        config=map_table_paths(config.model_dump(mode="json"), lambda path: [_relative(Path(path), out)]),
+        config=_portable(config, out),
         inputs=[{"path": _relative(file.path, out), "sha256": file.sha256, "size": file.size} for file in inputs],
         versions=versions(),
         files=files,
@@ -54,15 +53,23 @@ def describe(config: Config, inputs: list[Input], out: Path, files: dict[str, st
     )
 
 
-def map_table_paths(table: dict[str, Any], function: Callable[[str], list[str]]) -> dict[str, Any]:
-    """A copy of a config in its JSON form, with each path replaced by one or more others."""
-    table = copy.deepcopy(table)
-    for owner, key in ((table["data"], "path"), (table["data"].get("join"), "paths")):
-        if owner:
-            owner[key] = [new for path in owner[key] for new in function(path)]
-    if phase_one := table["design"].get("phase_one"):
-        phase_one["path"] = function(phase_one["path"])[0]
-    return table
+def _portable(config: Config, out: Path) -> dict[str, Any]:
+    """The config as JSON, with relative paths and forward slashes on every system."""
+    spelt: dict[str, str] = {}
+
+    def relative(path: Path) -> Path:
+        text = _relative(path, out)
+        spelt[str(Path(text))] = text
+        return Path(text)
+
+    def respell(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: respell(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [respell(item) for item in value]
+        return spelt.get(value, value) if isinstance(value, str) else value
+
+    return respell(map_paths(config, relative).model_dump(mode="json"))
 
 
 def _relative(path: Path, out: Path) -> str:

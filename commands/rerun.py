@@ -1,0 +1,43 @@
+"""`pafflow rerun`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pafflow.commands import exits
+
+
+def rerun(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]) -> None:
+    """Repeat a finished run from its manifest, and say whether the numbers agree. Writes nothing."""
+    from pafflow.commands.diff import MOST_ROWS, print_sections
+    from pafflow.config.errors import PafflowError
+    from pafflow.tasks import pipeline
+    from pafflow.tasks.reporting.terminal import TerminalProgress
+    from pafflow.tasks.runner import Runner
+    from pafflow.tasks.storage import changes
+    from pafflow.tasks.storage.compare import compare_tables, fresh_tables, stored_tables
+    from pafflow.tasks.storage.manifest import describe, read_manifest
+    from pafflow.tasks.storage.recall import recall_config
+
+    then = read_manifest(folder)
+    stored = stored_tables(folder)
+    config = recall_config(folder, then)
+    now = describe(config, pipeline.list_inputs(config), folder, {})
+    # Said first, since a changed input may also be why the run now stops.
+    print_sections(
+        Inputs=changes.input_changes(then, now),
+        Versions=changes.version_changes(then, now),
+        Files=changes.edited_tables(folder, then),
+    )
+    try:
+        fresh = fresh_tables(pipeline.analyse(config, Runner(TerminalProgress()), cache=False))
+    except PafflowError as error:
+        raise PafflowError(f"The run in {folder} cannot be repeated. {error}") from None
+    rows = compare_tables(stored, fresh)
+    print_sections(Rows=changes.row_changes(rows, MOST_ROWS))
+    if differing := sum(not row.is_remark for row in rows):
+        print(f"The numbers differ, in {differing:,} row{'s' * (differing != 1)}.")
+        raise typer.Exit(exits.DIFFERENT)
+    closeness = "the CSV files are the same, byte for byte" if stored == fresh else "all are the same to 8 digits"
+    print(f"The numbers agree: {closeness}.")

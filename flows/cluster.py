@@ -1,0 +1,211 @@
+"""Batches of cells on Dask workers, which get pattern totals and never see a file."""
+
+import importlib.util
+import ipaddress
+import logging
+import os
+import pickle
+import signal
+import tempfile
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from multiprocessing import resource_tracker
+from typing import TYPE_CHECKING, Any, TypeVar
+from urllib.parse import urlsplit
+
+from pafflow.config.errors import PafflowError
+from pafflow.flows.failure import unguarded
+from pafflow.tasks.runner import Runner
+from pafflow.tasks.storage.faults import PassingFault
+from pafflow.tasks.storage.manifest import versions
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Batch = TypeVar("Batch")
+Result = TypeVar("Result")
+CONNECT_LIMIT = 15  # seconds
+WORKER_LIMIT = 120  # seconds that a cluster may have no worker
+_MUST_MATCH = ("pafflow", "numpy", "scipy")
+
+
+def require_dask() -> None:
+    if not all(importlib.util.find_spec(name) for name in ("distributed", "prefect_dask")):
+        raise PafflowError("--dask and --workers need pafflow's extra `dask`. Install it: pip install 'pafflow[dask]'")
+
+
+def is_loopback(address: str) -> bool:
+    host = urlsplit(address if "://" in address else f"//{address}").hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[str]:
+    """Yield the scheduler's address at once. The workers start in the background."""
+    import dask.config
+    from distributed import LocalCluster
+
+    # Numerical libraries can hold the interpreter for longer than Dask waits for a sign of life.
+    options = {"distributed.scheduler.worker-ttl": None, "logging.distributed": "critical"}
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(options))
+        private = stack.enter_context(tempfile.TemporaryDirectory(prefix="pafflow-", ignore_cleanup_errors=True))
+        with _ctrl_c_held_back():
+            cluster = LocalCluster(
+                n_workers=0,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                dashboard=False,
+                memory_limit=0,
+                local_directory=private,
+                silence_logs=logging.CRITICAL,
+                preload=["pafflow.tasks.pipeline"],
+            )
+            stack.callback(cluster.close)
+        cluster.scale(workers)
+        yield cluster.scheduler_address
+
+
+@contextmanager
+def _ctrl_c_held_back() -> Iterator[None]:
+    """Threads and processes started from the block never see Ctrl-C, so workers print no tracebacks for it."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would undo the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def connected(address: str, *, as_tasks: bool) -> Iterator["Client"]:
+    """A client of the cluster. With `as_tasks` it is prefect-dask's, which runs Prefect tasks on the workers."""
+    from distributed import Client
+    from distributed.versions import VersionMismatchWarning
+
+    kind = Client
+    if as_tasks:
+        from prefect_dask.client import PrefectDaskClient as kind  # type: ignore[no-redef]
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    warnings.filterwarnings("ignore", category=VersionMismatchWarning)  # `_run_batch` checks those that matter
+    warnings.filterwarnings("ignore", message="Sending large graph")  # scattered data would be lost with its worker
+    try:
+        client = kind(address, timeout=CONNECT_LIMIT, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise PassingFault(
+            f"The Dask scheduler at {address} cannot be reached ({error}). "
+            "Give its address as tcp://HOST:8786, or leave out --dask to run here."
+        ) from None
+    with client:
+        _check_installed(client, address)
+        yield client
+
+
+def _check_installed(client: "Client", address: str) -> None:
+    def has_pafflow() -> bool:  # local, so that it is sent whole and runs where pafflow is missing
+        os.environ.setdefault("DO_NOT_TRACK", "1")
+        return importlib.util.find_spec("pafflow") is not None
+
+    answers = {address: client.run_on_scheduler(has_pafflow), **client.run(has_pafflow, on_error="ignore")}
+    if lacking := [place for place, has in answers.items() if not has]:
+        raise PafflowError(
+            f"pafflow is not installed at {lacking[0]}. Install 'pafflow[dask]' for the scheduler and every worker."
+        )
+
+
+def _run_batch(wanted: dict[str, str], work: bytes) -> bytes:
+    """Runs on a worker. Each batch checks, since workers can join at any time."""
+    found = versions()
+    for name, version in wanted.items():
+        if found[name] != version:
+            raise PafflowError(
+                f"A Dask worker has {name} {found[name]} and this machine has {version}, so the numbers could differ. "
+                "Install the same version on both."
+            )
+    function, batch = pickle.loads(work)
+    return pickle.dumps(function(batch))
+
+
+class DaskRunner(Runner):
+    """Maps on a cluster, and leaves single steps to the `local` runner."""
+
+    def __init__(self, local: Runner, client: "Client", *, as_tasks: bool) -> None:
+        super().__init__(local.progress)
+        self._local, self._client, self._as_tasks = local, client, as_tasks
+        self._versions = {name: version for name, version in versions().items() if name in _MUST_MATCH}
+
+    def step(self, name: str, function: Callable[..., Result], *arguments: Any) -> Result:
+        return self._local.step(name, function, *arguments)
+
+    def map(self, name: str, function: Callable[[Batch], Result], batches: Iterable[Batch]) -> Iterator[Result]:
+        sent: deque[Future] = deque()
+        try:
+            for batch in batches:
+                # Pickled here, so that neither the scheduler nor Prefect unpacks or searches it.
+                sent.append(self._submit(name, partial(_run_batch, self._versions, pickle.dumps((function, batch)))))
+                while len(sent) > 3 * max(self._threads(), 1):
+                    yield self._result(sent.popleft())
+            while sent:
+                yield self._result(sent.popleft())
+        finally:
+            for future in sent:
+                future.release()
+
+    def _submit(self, name: str, call: Callable[[], bytes]) -> "Future":
+        with self._watching():
+            if not self._as_tasks:
+                return self._client.submit(call, key=f"{name}-{os.urandom(16).hex()}")
+            from pafflow.flows.steps import Sealed, step_task
+
+            return self._client.submit(step_task(name), Sealed(call), key=f"{name}-{os.urandom(16).hex()}")
+
+    def _threads(self) -> int:
+        with self._watching():
+            return sum(self._client.nthreads().values())
+
+    def _result(self, future: "Future") -> Any:
+        """Dask gives the batch of a worker that dies to another, but would wait for ever if none were left."""
+        last_seen = time.monotonic()
+        with self._watching():
+            while not future.done():
+                try:
+                    future.exception(timeout=1)  # waits, and fetches no result
+                except TimeoutError:
+                    if self._threads():
+                        last_seen = time.monotonic()
+                    elif time.monotonic() - last_seen > WORKER_LIMIT:
+                        raise PassingFault(
+                            f"The Dask cluster has had no worker for {WORKER_LIMIT} s. Start some, and run again."
+                        ) from None
+            answer = unguarded(future.result)
+        return pickle.loads(answer.value if self._as_tasks else answer)
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        from distributed import KilledWorker
+
+        try:
+            yield
+        except KilledWorker:
+            raise PassingFault(
+                "Several Dask workers died on the same batch of cells. Give them more memory, and run again."
+            ) from None
+        except Exception as error:
+            if isinstance(error, CancelledError | OSError) or self._client.status != "running":
+                raise PassingFault("The connection to the Dask cluster was lost. Check it, and run again.") from None
+            raise

@@ -1,0 +1,142 @@
+"""The Prefect server that a run reports to: the user's, or one of pafflow's own."""
+
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+from pafflow.config.errors import PafflowError
+from pafflow.flows.server_process import HOST, READY
+from pafflow.tasks.progress import Progress
+from pafflow.tasks.storage.faults import PassingFault
+
+START_LIMIT = 600  # seconds; the first start builds a database, and may have to compile Prefect first
+ANSWER_LIMIT = 15
+WITHOUT_PREFECT = "`pafflow run --direct` gives the same results without Prefect."
+
+
+@dataclass(frozen=True)
+class Server:
+    api_url: str
+    process: "subprocess.Popen[str] | None" = None  # if pafflow started it
+
+    @property
+    def address(self) -> str:
+        """For messages: no password, and no path."""
+        parts = urlsplit(self.api_url)
+        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}" if parts.netloc else self.api_url
+
+    def unreachable(self, error: BaseException) -> PassingFault:
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        cause = f"it answered {status}" if status else type(error).__name__
+        fix = "Run again." if self.process else "Start it, or correct PREFECT_API_URL and its key."
+        return PassingFault(
+            f"The Prefect server at {self.address} cannot be reached ({cause}). {fix}\n{WITHOUT_PREFECT}"
+        )
+
+
+@contextmanager
+def prefect_server(
+    progress: Progress, *, schedules: bool = False, meanwhile: Callable[[], object] = lambda: None
+) -> Iterator[Server]:
+    """Within the block, Prefect's client talks to a server that answers. `meanwhile` runs while one is starting."""
+    _quieten()
+    with ExitStack() as stack:
+        named = bool(os.environ.get("PREFECT_API_URL"))
+        with progress.stage("Connecting to Prefect" if named else "Starting Prefect (slow the first time)"):
+            # Started before Prefect is imported here, so that the two slow imports overlap.
+            wait = None if named else stack.enter_context(_starting(schedules))
+            api_url = _configured_url()
+            meanwhile()
+            if wait is None or api_url:
+                server = Server(api_url or "")
+                _check_answers(server)
+            else:
+                server = wait()
+                from prefect.settings import PREFECT_API_URL, temporary_settings
+
+                stack.enter_context(temporary_settings({PREFECT_API_URL: server.api_url}))
+        yield server
+
+
+def _quieten() -> None:
+    """Keep Prefect's log off the terminal, unless the user has asked for one. The server still gets it."""
+    if not {"PREFECT_LOGGING_LEVEL", "PREFECT_DEBUG_MODE"} & set(os.environ):
+        os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+        os.environ.setdefault("PREFECT_INTERNAL_LOGGING_LEVEL", "CRITICAL")
+        logging.raiseExceptions = False
+    # An office's proxy cannot reach this machine's loopback.
+    if any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ):
+        bypassed = os.environ.get("no_proxy") or os.environ.get("NO_PROXY", "")
+        if bypassed != "*":
+            os.environ["no_proxy"] = os.environ["NO_PROXY"] = f"{bypassed},{HOST}".lstrip(",")
+
+
+def _configured_url() -> str | None:
+    try:
+        from prefect.settings import get_current_settings
+
+        return get_current_settings().api.url
+    except (OSError, ValueError) as error:
+        raise PafflowError(f"Prefect cannot read its settings: {error}\n{WITHOUT_PREFECT}") from None
+
+
+def _check_answers(server: Server) -> None:
+    from prefect.client.orchestration import get_client
+    from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+
+    try:
+        with (
+            temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
+            get_client(httpx_settings={"timeout": ANSWER_LIMIT}, sync_client=True) as client,
+        ):
+            client.read_flows(limit=1)  # unlike the health check, this needs the key to be right
+    except Exception as error:
+        raise server.unreachable(error) from None
+
+
+@contextmanager
+def _starting(schedules: bool) -> Iterator[Callable[[], Server]]:
+    """Start a server, and yield the function that waits for it."""
+    # -P keeps the user's own modules off the path. In a group of its own the server outlasts Ctrl-C long enough to
+    # record it.
+    command = [sys.executable, "-P", "-m", "pafflow.flows.server_process", "schedules" if schedules else "temporary"]
+    with tempfile.TemporaryFile("w+", encoding="utf-8", errors="replace") as log:
+        process = subprocess.Popen(
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            text=True,
+            errors="replace",
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+
+        def wait() -> Server:
+            limit = threading.Timer(START_LIMIT, process.kill)
+            limit.daemon = True
+            limit.start()
+            line = next((line for line in process.stdout or () if line.startswith(READY)), None)
+            limit.cancel()
+            if line:
+                return Server(line.removeprefix(READY).strip(), process)
+            log.seek(0)
+            faults = [text.strip() for text in log if "Error" in text.partition(":")[0] and not text[0].isspace()]
+            raise PafflowError(
+                f"Prefect's server did not start: {faults[-1][:300] if faults else 'it gave no reason'}\n"
+                f"Check that PREFECT_HOME (by default ~/.prefect) can be written. {WITHOUT_PREFECT}"
+            )
+
+        try:
+            yield wait
+        finally:
+            with suppress(OSError):
+                process.kill()  # SQLite loses nothing that it has committed, and a graceful stop takes seconds
+            process.communicate()
