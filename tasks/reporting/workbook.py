@@ -1,0 +1,97 @@
+"""`results.xlsx`: a sheet for each published table, and one that explains their columns."""
+
+import io
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import xlsxwriter
+
+from pafflow.tasks.reporting.glossary import BY, GLOSSARY
+from pafflow.tasks.results import COLUMNS, KEYS, Results
+
+MOST_ROWS = 1_048_575  # Excel's limit, less the header
+_SHEETS = ("estimates", "contrasts", "coefficients", "models", "people")
+_WIDEST = 60
+# By the start of a column's name. Shares stay fractions, as in the CSV files, and only look like percentages.
+_FORMATS = (
+    (("paf", "crude_paf", "prevalence", "exposed_among_cases", "share_missing", "difference"), "0.0%"),
+    (("population", "weighted_cases", "attributable"), "#,##0"),
+    (("ratio", "crude_ratio"), "0.00"),
+    (("p_value", "p_adjusted"), "[<0.0001]0.0E+00;0.0000"),
+    (("df",), "#,##0.0"),
+    (("minus_2_log_likelihood",), "#,##0.000"),
+)
+
+
+def write_workbook(results: Results, path: Path, about: Sequence[tuple[str, str]], most_rows: int = MOST_ROWS) -> None:
+    """`about` holds the rows of the last sheet, which keeps the methods with the numbers when the file travels alone."""
+    tables = {name: getattr(results, name) for name in _SHEETS if len(getattr(results, name)) or name != "contrasts"}
+    # In memory, so that a full disk is an ordinary OSError and a killed run leaves nothing among the temporary files.
+    content = io.BytesIO()
+    with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
+        book.set_properties({"created": datetime(2000, 1, 1)})  # the same results give the same bytes
+        for name, table in tables.items():
+            keys = sum(column in KEYS.get(name, ()) or column not in GLOSSARY for column in table.columns)
+            for part, start in enumerate(range(0, max(len(table), 1), most_rows), start=1):
+                title = name if part == 1 else f"{name} {part}"
+                _add_sheet(book, title, table.slice(start, most_rows), frozen=keys if name in COLUMNS else 0)
+        _add_sheet(book, "columns", _explained(tables), wrap=True)
+        _add_sheet(book, "about", pl.DataFrame(about, ["topic", "text"], orient="row"), wrap=True)
+    path.write_bytes(content.getvalue())
+
+
+def _explained(tables: dict[str, pl.DataFrame]) -> pl.DataFrame:
+    names = dict.fromkeys(column for table in tables.values() for column in table.columns)
+    rows = [
+        (name, ", ".join(sheet for sheet, table in tables.items() if name in table.columns), GLOSSARY.get(name, BY))
+        for name in names
+    ]
+    return pl.DataFrame(rows, ["column", "sheets", "meaning"], orient="row")
+
+
+def _add_sheet(book: Any, name: str, table: pl.DataFrame, frozen: int = 0, wrap: bool = False) -> None:
+    sheet = book.add_worksheet(name)
+    heading = book.add_format({"bold": True, "bg_color": "#E4ECF3", "bottom": 1, "num_format": "@"})
+    # The text format keeps `=1+1` and `1-4` as they are even after someone edits the cell.
+    text = book.add_format({"text_wrap": True, "valign": "top"} if wrap else {"num_format": "@"})
+    for place, column in enumerate(table.iter_columns()):
+        _write_text(sheet, 0, place, column.name, heading)
+        is_text = column.dtype == pl.String
+        style = text if is_text else book.add_format({"num_format": _number_format(column)})
+        longest = max(column.str.len_chars().to_list(), key=lambda size: size or 0, default=0) if is_text else 11
+        sheet.set_column(
+            place, place, min(max(longest or 0, len(column.name) + 2) + 2, 2 * _WIDEST if wrap else _WIDEST)
+        )
+        for row, value in enumerate(column.to_list(), start=1):
+            if value is None:
+                continue
+            if is_text:
+                _write_text(sheet, row, place, value, style)
+            else:
+                sheet.write_number(row, place, value, style)
+    sheet.freeze_panes(1, min(frozen, 5))
+    sheet.repeat_rows(0)
+    if not wrap:
+        sheet.autofilter(0, 0, len(table), table.width - 1)
+
+
+def _write_text(sheet: Any, row: int, place: int, text: str, style: Any) -> None:
+    if text.startswith("<r>") and text.endswith("</r>"):
+        # xlsxwriter takes such a text for its own markup, and would write it unescaped.
+        sheet.write_rich_string(row, place, text[0], text[1], text[2:], style)
+    else:
+        sheet.write_string(row, place, text, style)
+
+
+def _number_format(column: pl.Series) -> str:
+    if column.dtype.is_integer():
+        return "#,##0"
+    code = next((code for starts, code in _FORMATS if column.name.startswith(starts)), "0.0000")
+    if column.name == "df" and (column % 1 == 0).all():
+        return "#,##0"
+    if code == "#,##0" and (column.abs() < 100).all():  # a small study's attributable cases
+        return "0.0"
+    return "0.00%" if code == "0.0%" and column.name.endswith("_se") else code
