@@ -23,7 +23,7 @@ def must_differ(what: str, names: Iterable[str]) -> None:
 class Scenario(Table):
     name: str = Field(min_length=1)
     set: dict[str, Level] = Field(min_length=1)
-    reach: float = Field(1.0, ge=0, le=1)
+    reach: float = Field(default=1.0, ge=0, le=1)
 
 
 class Analysis(Table):
@@ -40,14 +40,16 @@ class Analysis(Table):
     estimator: Literal["bruzzi", "greenland-drescher"] | None = None
     variance: str | None = None
     interval: Literal["log", "wald", "logit"] = "log"
-    level: float = Field(0.95, gt=0, lt=1)
+    level: float = Field(default=0.95, gt=0, lt=1)
     small_sample: bool = False
     rollup: Names = []
-    standardize: dict[str, Literal["us2000"] | dict[str, Annotated[float, Field(gt=0)]]] = Field({}, max_length=1)
+    standardize: dict[str, Literal["us2000"] | dict[str, Annotated[float, Field(gt=0)]]] = Field(
+        default={}, max_length=1
+    )
     compare: dict[str, Level] = {}
     partition: Literal["average"] | None = None
     scale_to_population: bool = False
-    suppress_below: int | None = Field(None, ge=0)
+    suppress_below: int | None = Field(default=None, ge=0)
     scenario: list[Scenario] = []
 
     @model_validator(mode="after")
@@ -67,6 +69,10 @@ class Analysis(Table):
         if self.partition and not 2 <= len(self.exposure) <= MOST_PARTITIONED:
             raise ValueError(f"`partition` shares out a joint PAF: list 2 to {MOST_PARTITIONED} exposures.")
         return self
+
+    @property
+    def measure(self) -> str:
+        return "RR" if self.link == "log" else "OR"
 
     def settle(self, design: DesignTable, kind: str) -> None:
         """Fill in the design's default methods, and refuse those that have no meaning in it."""

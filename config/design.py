@@ -11,8 +11,8 @@ from pafflow.config.base import Names, Table
 class Replicates(Table):
     columns: Names
     method: Literal["jk1", "jkn", "brr", "fay", "bootstrap", "successive-difference", "other"]
-    fay: float | None = Field(None, ge=0, lt=1)
-    scale: float | None = Field(None, gt=0)
+    fay: float | None = Field(default=None, ge=0, lt=1)
+    scale: float | None = Field(default=None, gt=0)
     rscales: list[Annotated[float, Field(ge=0)]] | Annotated[float, Field(gt=0)] | None = None
     combined_weights: bool = True
 
@@ -61,12 +61,12 @@ class PopulationDesign(DesignTable):
 
 class Survey(PopulationDesign):
     type: Literal["survey"]
-    weight: Names = Field([], max_length=1)
+    weight: Names = Field(default=[], max_length=1)
     strata: Names = []
     psu: Names = []
     lonely_psu: Literal["adjust", "certainty", "fail"] = "adjust"
     replicates: Replicates | None = None
-    df: float | None = Field(None, gt=0)
+    df: float | None = Field(default=None, gt=0)
     year: str | None = None
 
     def variances(self, estimator: str) -> tuple[str, ...]:
@@ -88,7 +88,7 @@ class Cohort(PopulationDesign):
 class CaseControl(DesignTable):
     type: Literal["case-control"]
     strata: Names = []
-    weight: Names = Field([], max_length=1)
+    weight: Names = Field(default=[], max_length=1)
     cluster: Names = []
 
     def variances(self, estimator: str) -> tuple[str, ...]:

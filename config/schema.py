@@ -13,22 +13,22 @@ from pafflow.config.design import Design
 class Flags(Table):
     """When a row is called unreliable. docs/coverage.md has the evidence for the defaults."""
 
-    min_exposed_cases: int = Field(40, ge=0)
-    min_unexposed_cases: int = Field(40, ge=0)
-    min_effective_cases: float = Field(25, ge=0)
-    min_df: float = Field(8, ge=0)
-    max_share_missing: float = Field(0.2, ge=0, le=1)
-    max_share_not_estimable: float = Field(0.05, ge=0, le=1)
+    min_exposed_cases: int = Field(default=40, ge=0)
+    min_unexposed_cases: int = Field(default=40, ge=0)
+    min_effective_cases: float = Field(default=25, ge=0)
+    min_df: float = Field(default=8, ge=0)
+    max_share_missing: float = Field(default=0.2, ge=0, le=1)
+    max_share_not_estimable: float = Field(default=0.05, ge=0, le=1)
 
 
 class Resources(Table):
-    memory_limit: str | None = Field(None, pattern=r"(?i)^\d+(\.\d+)? ?[KMGT]i?B$")
-    threads: int | None = Field(None, ge=1)
+    memory_limit: str | None = Field(default=None, pattern=r"(?i)^\d+(\.\d+)? ?[KMGT]i?B$")
+    threads: int | None = Field(default=None, ge=1)
 
 
 class Config(Table):
     title: str = ""
-    suppress_below: int | None = Field(None, ge=0)
+    suppress_below: int | None = Field(default=None, ge=0)
     data: Data
     variables: dict[str, str] = {}
     design: Design
@@ -41,6 +41,14 @@ class Config(Table):
         must_differ("the analysis name", (analysis.name for analysis in self.analysis))
         for analysis in self.analysis:
             analysis.settle(self.design, self.design.type)
+            for name in analysis.reference:
+                # A preset's references are for its variables, whichever of them an analysis uses.
+                if not any(
+                    name.lower() in text.lower() for text in [analysis.model, *analysis.fallback, *self.variables]
+                ):
+                    raise ValueError(
+                        f"analysis `{analysis.name}`: `reference` names `{name}`, which is not in the model."
+                    )
             if analysis.suppress_below is None:
                 analysis.suppress_below = self.suppress_below
         return self

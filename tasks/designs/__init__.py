@@ -1,0 +1,23 @@
+"""The study designs, each behind the interface `Study`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pafflow.config.design import Design
+from pafflow.tasks.designs.case_control import CaseControlStudy
+from pafflow.tasks.designs.matched import MatchedStudy
+from pafflow.tasks.designs.study import Study
+from pafflow.tasks.designs.survey import CohortStudy, SurveyStudy
+from pafflow.tasks.designs.two_phase import TwoPhaseStudy
+
+STUDIES: dict[str, Callable[[Any], Study]] = {
+    "survey": SurveyStudy,
+    "cohort": CohortStudy,
+    "case-control": CaseControlStudy,
+    "matched": MatchedStudy,
+    "two-phase": TwoPhaseStudy,
+}
+
+
+def study_for(design: Design) -> Study:
+    return STUDIES[design.type](design)

@@ -1,0 +1,92 @@
+"""What the steps need to know about a design. The defaults are those of an unweighted, independent sample."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from pafflow.config.analysis import Analysis
+from pafflow.config.design import DesignTable, Replicates
+from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
+from pafflow.tasks.statistics.cell import Cell
+from pafflow.tasks.statistics.estimators import Estimator, Total, observed
+from pafflow.tasks.statistics.fitting import Fit
+from pafflow.tasks.statistics.glm import Logistic, Poisson
+from pafflow.tasks.statistics.likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How people were sampled, in columns of the data."""
+
+    weight: Sequence[str] = ()
+    strata: Sequence[str] = ()
+    psu: Sequence[str] = ()
+    strata_key: str = "strata"  # the config's words for the two, for messages
+    psu_key: str = "psu"
+    by_outcome: bool = False  # cases and controls are the strata, unless PSUs mix them
+    blocks: bool = False  # the likelihood needs each stratum's patterns apart
+    lonely_psu: str = "adjust"
+    replicates: Replicates | None = None
+    year: str | None = None
+    averages_years: bool = False  # each year's weights stand for the whole population
+    phase_two: str | None = None
+    phase_one_path: Path | None = None
+    phase_one_count: str | None = None
+
+    @property
+    def has_phases(self) -> bool:
+        return bool(self.phase_two or self.phase_one_path)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which links the design can use, and why not the others."""
+
+    kept: Mask
+    reason: str = ""
+    notes: dict[int, list[str]] = field(default_factory=dict)  # by cell
+
+
+class Study:
+    dropped_terms = "constant or aliased"
+
+    def __init__(self, design: DesignTable, sampling: Sampling) -> None:
+        self.sampling = sampling
+        self.samples_population = design.samples_population
+
+    def check(self, analysis: Analysis, models: dict[str, list[str]]) -> None:
+        """Refuse models (each with its variables) that the design cannot support."""
+
+    def select(self, cell: Ints, stratum: Ints, case: Mask) -> Selection:
+        return Selection(np.ones(len(case), dtype=bool))
+
+    def likelihood(self, cell: Cell, link: str) -> Likelihood:
+        rows = cell.rows
+        return (Poisson if link == "log" else Logistic)(rows.case, rows.weight, np.zeros_like(rows.case))
+
+    def estimator(self, analysis: Analysis) -> Estimator:
+        return Estimator(
+            fitted_cases=analysis.estimator == "greenland-drescher",
+            logit_risks=self.samples_population and analysis.link == "logit",
+        )
+
+    def counts(self, cell: Cell, fit: Fit | None, exposed: Mask) -> list[Total]:
+        """The population, its cases and its exposed cases. With oversampled cases, they stand for the population."""
+        rows = cell.rows
+        population = rows.case | self.samples_population
+        return [observed(rows.weight, counted) for counted in (population, rows.case, rows.case & exposed)]
+
+    def intercept_correction(self, cell: Cell) -> tuple[float, float]:
+        """What to add to the fitted intercept, and to its variance."""
+        return 0.0, 0.0
+
+    def notes(self, cell: Cell) -> list[str]:
+        return []
+
+    def lacks_variance(self, psus: float, strata: int) -> bool:
+        return psus == 1
+
+    def degrees_of_freedom(self, psus_less_strata: Floats, replicate_rank: int | None) -> Floats:
+        return np.full(len(psus_less_strata), np.inf)

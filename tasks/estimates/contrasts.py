@@ -1,0 +1,102 @@
+"""`compare`: differences between the PAFs of rows, with the covariance of the strata and PSUs that they share."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from pafflow.tasks.estimates.figures import Figures
+from pafflow.tasks.estimates.frames import Frames
+from pafflow.tasks.estimates.groups import Group, place_in_by, reference_level, with_label
+from pafflow.tasks.estimates.tally import merge
+from pafflow.tasks.patterns.patterns import Patterns
+from pafflow.tasks.statistics.intervals import holm, p_value, quantile, wald_interval
+from pafflow.tasks.statistics.measures import paf
+from pafflow.tasks.statistics.variance import variances_of_differences
+
+
+@dataclass(frozen=True)
+class Pair:
+    column: str
+    level: str  # of the reference
+    row: int
+    reference: int | None
+
+
+def pair_rows(patterns: Patterns, groups: list[Group]) -> list[Pair]:
+    """Each real level but the reference, with the row that differs from it in that column alone."""
+    analysis, cells = patterns.plan.analysis, patterns.cells.labels
+    row_of = {group.labels: row for row, group in enumerate(groups)}
+    pairs = []
+    for name in analysis.compare:
+        place, level = place_in_by(analysis, name), reference_level(analysis, name, cells)
+        others = {labels[place] for labels in cells} - {level}
+        pairs += [
+            Pair(analysis.by[place], level, row, row_of.get(with_label(group.labels, place, level)))
+            for row, group in enumerate(groups)
+            if group.labels[place] in others
+        ]
+    return pairs
+
+
+def contrast_table(
+    frames: Frames,
+    patterns: Patterns,
+    groups: list[Group],
+    figures: Figures,
+    flags: list[str | None],
+    pairs: list[Pair],
+) -> pl.DataFrame:
+    analysis, targets = patterns.plan.analysis, len(patterns.plan.targets)
+    difference, se, df = np.full((3, len(pairs), targets), np.nan)
+    sharing = defaultdict(list)
+    for index, pair in enumerate(pairs):
+        if pair.reference is not None:
+            sharing[pair.reference].append(index)
+    for reference, indices in sharing.items():
+        rows, base = [pairs[index].row for index in indices], groups[reference]
+        estimates = [groups[row].totals.map(paf) for row in rows]
+        difference[indices] = figures.columns["paf"][rows] - figures.columns["paf"][reference]
+        se[indices] = np.sqrt(variances_of_differences(estimates, base.totals.map(paf)))
+        within = set(base.cells)
+        both = [
+            base.tally if groups[row].cells[0] in within else merge([base.tally, groups[row].tally]) for row in rows
+        ]
+        df[indices] = patterns.degrees_of_freedom(np.array([tally.psus_less_strata for tally in both]))[:, None]
+        if analysis.small_sample:
+            df[indices] = np.minimum(df[indices], figures.columns["df"][rows] + figures.columns["df"][reference])
+        se[indices] += 0 * (figures.columns["paf_se"][rows] + figures.columns["paf_se"][reference])  # empty with theirs
+
+    lower, upper = wald_interval(difference, se, quantile(analysis.level, df))
+    p = p_value(difference, se, df)
+    adjusted = np.full_like(p, np.nan)
+    for column in {pair.column for pair in pairs}:
+        family = np.array([pair.column == column for pair in pairs])
+        adjusted[family] = np.column_stack([holm(of_target) for of_target in p[family].T])
+
+    def flag(pair: Pair, target: int) -> str | None:
+        texts = (flags[row * targets + target] for row in (pair.row, pair.reference) if row is not None)
+        return "; ".join(dict.fromkeys(reason for text in texts if text for reason in text.split("; "))) or None
+
+    def note(index: int, target: int) -> str | None:
+        if np.isnan(difference[index, target]):
+            return "this row or its reference has no estimate"
+        return "no limits: too few PSUs" if np.isnan(lower[index, target]) else None
+
+    each = [(index, pair, target) for index, pair in enumerate(pairs) for target in range(targets)]
+    columns = {
+        "scenario": [patterns.plan.targets[target].name for _, _, target in each],
+        "compared": [pair.column for _, pair, _ in each],
+        "reference": [pair.level for _, pair, _ in each],
+        "difference": difference,
+        "difference_se": se,
+        "difference_lower": lower,
+        "difference_upper": upper,
+        "df": df,
+        "p_value": p,
+        "p_adjusted": adjusted,
+        "flag": [flag(pair, target) for _, pair, target in each],
+        "note": [note(index, target) for index, _, target in each],
+    }
+    return frames.make("contrasts", [group.labels for group in groups], [pair.row for _, pair, _ in each], columns)

@@ -1,0 +1,68 @@
+"""A two-phase study's phase-one counts, set beside phase two's."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pafflow.config.errors import PafflowError
+from pafflow.tasks.patterns.outcome import case_condition
+from pafflow.tasks.patterns.plan import Plan
+from pafflow.tasks.patterns.sample import Sample, all_known
+from pafflow.tasks.statistics.arrays import Floats
+
+Key = tuple[tuple[str, ...], tuple[Any, ...], bool]  # cell, stratum, being a case
+OUTCOMES = ("controls", "cases")
+
+
+@dataclass(frozen=True)
+class PhaseOne:
+    counts: Floats  # (strata, 2), for the cell's strata in order
+    unusable: str
+
+
+def count_phase_one(sample: Sample, plan: Plan) -> Counter[Key]:
+    outcome, by = plan.outcome, plan.by
+    case, _ = case_condition(sample, outcome, plan.analysis.case)
+    keys = ", ".join([*by, *sample.design.strata, "0"])
+    rows = sample.rows("phase_one", weighted=sample.weighted, case=case, keys=keys, known=all_known([outcome, *by]))
+    return Counter({(row[1 : 1 + len(by)], row[1 + len(by) : -2], row[0]): row[-1] for row in rows})
+
+
+def match_phases(
+    one: Counter[Key], two: Counter[Key], cells: list[tuple[str, ...]], by: list[str], strata: list[str]
+) -> list[PhaseOne]:
+    """Each cell's counts. `two` lists each cell's strata in the order of its rows."""
+
+    def name(cell: tuple[str, ...], stratum: tuple[Any, ...]) -> str:
+        pairs = [*zip(strata, stratum, strict=False), *zip(by, cell, strict=False)]
+        return "the stratum " + ", ".join(f"{column} = {value}" for column, value in pairs) if pairs else "the study"
+
+    for (cell, stratum, case), people in two.items():
+        if people > one[cell, stratum, case]:
+            raise PafflowError(
+                f"{name(cell, stratum)} has {people:,.0f} {OUTCOMES[case]} in phase two and only "
+                f"{one[cell, stratum, case]:,.0f} in phase one. Phase one's counts must include those of phase two."
+            )
+    anywhere, known_cells = {(stratum, case) for _, stratum, case in two}, set(cells)
+    unusable = {}
+    for (cell, stratum, case), people in one.items():
+        if (stratum, case) not in anywhere or cell not in known_cells:
+            raise PafflowError(
+                f"{name(cell, stratum)} has {people:,.0f} {OUTCOMES[case]} in phase one and none with complete data "
+                "in phase two. Merge it with another stratum, or leave it out with `where`."
+            )
+        if not two[cell, stratum, case]:
+            unusable[cell] = f"{name((), stratum)} has no {OUTCOMES[case]} in phase two"
+
+    strata_of: dict[tuple[str, ...], dict[tuple[Any, ...], None]] = defaultdict(dict)
+    for cell, stratum, _ in [*two, *one]:
+        strata_of[cell][stratum] = None
+    return [
+        PhaseOne(
+            np.array([[one[cell, s, case] for case in (False, True)] for s in strata_of[cell]], float).reshape(-1, 2),
+            unusable.get(cell, ""),
+        )
+        for cell in cells
+    ]

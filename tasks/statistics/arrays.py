@@ -1,0 +1,28 @@
+"""Names for the three kinds of array in use."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def run_starts(*keys: Ints) -> Ints:
+    """Where each run of equal keys starts, for `np.add.reduceat`."""
+    new = np.zeros(len(keys[0]), dtype=bool)
+    new[:1] = True
+    for key in keys:
+        new[1:] |= key[1:] != key[:-1]
+    return np.flatnonzero(new)
+
+
+def run_index(starts: Ints, length: int) -> Ints:
+    """For each element, the number of its run."""
+    return np.repeat(np.arange(len(starts)), np.diff(starts, append=length))
+
+
+def run_sums(values: Floats, starts: Ints) -> Floats:
+    return values if len(starts) == len(values) else np.add.reduceat(values, starts, axis=0)
