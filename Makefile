@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The install links each file, so it is repeated when one is added: that changes its folder's time.
+FOLDERS := $(shell find commands config data flows sql tasks -type d -not -name __pycache__)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint
+
+demo: $(VENV)/installed
+	$(BIN)/pafflow demo
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p pafflow
+	$(BIN)/lint-imports
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml $(FOLDERS) | $(BIN)/python
+	@echo "Installing pafflow into $(VENV). The first time takes a minute or two."
+	$(INSTALL) .
+	@touch $@
+
+$(VENV)/installed-dev: pyproject.toml $(FOLDERS) | $(BIN)/python
+	@echo "Installing pafflow and its test tools into $(VENV)."
+	$(INSTALL) ".[dev]"
+	@touch $@ $(VENV)/installed

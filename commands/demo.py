@@ -1,0 +1,37 @@
+"""`pafflow demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the configs, data and results go.")] = Path(
+        "pafflow-demo"
+    ),
+    direct: Annotated[bool, typer.Option("--direct", help="The same steps and numbers, without Prefect.")] = False,
+) -> None:
+    """Run 204 cells of a synthetic survey, and one real study of each design."""
+    from pafflow.flows.run import Session
+    from pafflow.tasks.demo import STUDIES, lay_out
+    from pafflow.tasks.reporting.report import write_overview
+    from pafflow.tasks.reporting.terminal import TerminalProgress, plain, print_summary
+
+    progress = TerminalProgress()
+    with progress.stage("Generating the synthetic survey"):
+        edited = lay_out(out)
+    studies = {}
+    with Session(progress, direct=direct) as session:
+        for study in STUDIES:
+            folder = f"{study}-results"  # where `pafflow run` puts them too
+            studies[folder] = session.run(out / f"{study}.toml", out / folder)
+            print_summary(studies[folder])
+            print()
+    write_overview(studies, out / "report.html")
+    lines = [f"{path} differs from the bundled config. It was kept, and run as it is." for path in edited]
+    lines += [
+        f"The configs in {out} are a start for your own.",
+        f"Open {out / 'report.html'} for the 204 synthetic cells and the bundled studies.",
+    ]
+    print(plain("\n".join(lines)))

@@ -1,0 +1,105 @@
+"""A synthetic survey in the shape of BRFSS 2013, drawn from a population whose PAFs are known exactly.
+
+Only the column names and codes are real. No figure here describes any state.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+FIPS = np.array([code for code in range(1, 57) if code not in (3, 7, 14, 43, 52)])
+AGE_GROUPS = {"18-44": 18, "45-64": 45, "65-74": 65, "75+": 75}
+RESPONDENTS = 480_000
+STRATA = 24  # in each state
+
+
+@dataclass(frozen=True)
+class Population:
+    """One entry for each state, age, sex, race and diabetes status."""
+
+    state: np.ndarray
+    age: np.ndarray
+    male: np.ndarray
+    race: np.ndarray  # BRFSS's codes: white, black, other, multiracial, Hispanic
+    diabetes: np.ndarray
+    people: np.ndarray
+    risk: np.ndarray  # of hypertension
+    risk_without_diabetes: np.ndarray
+    response: np.ndarray  # the relative chance of being sampled
+
+    @property
+    def age_group(self) -> np.ndarray:
+        return _age_group(self.age)
+
+
+def _age_group(age: np.ndarray) -> np.ndarray:
+    return np.searchsorted(list(AGE_GROUPS.values()), age, side="right") - 1
+
+
+def population() -> Population:
+    """Within a state and age group the risk is log-linear, so that the demo's model is the true one."""
+    rng = np.random.default_rng(2013)
+    grid = np.meshgrid(np.arange(len(FIPS)), np.arange(18, 81), [0, 1], np.arange(1, 6), [0, 1], indexing="ij")
+    state, age, male, race, diabetes = (axis.ravel() for axis in grid)
+    adults = np.exp(rng.uniform(13.2, 16.5, len(FIPS)))
+    # Some states have very few Black residents, so that their cells need the fallback.
+    black, hispanic = np.exp(rng.uniform(-6.5, -1.2, len(FIPS))), np.exp(rng.uniform(-4, -1.2, len(FIPS)))
+    races = np.column_stack([0.93 - black - hispanic, black, 0.05 + 0 * black, 0.02 + 0 * black, hispanic])
+    burden, effect = rng.normal(0, 0.22, len(FIPS)), rng.uniform(0.85, 1.15, len(FIPS))
+
+    log_odds = -2.0 + 0.055 * (np.minimum(age, 70) - 55) + 0.5 * (race == 2) + 0.4 * (race == 5) + burden[state]
+    diabetic = 1 / (1 + np.exp(-log_odds))
+    ages = np.interp(age, [18, 55, 79, 80], [1, 1, 0.3, 2.5])  # 80 stands for 80 and over
+    share = ages * races[state, race - 1] * np.where(diabetes, diabetic, 1 - diabetic)
+    share /= np.bincount(state, share)[state]
+
+    group = _age_group(age)
+    years_in = age - np.array(list(AGE_GROUPS.values()))[group]
+    base = np.array([0.06, 0.25, 0.48, 0.56])[group] * np.exp(np.array([0.045, 0.025, 0.012, 0.008])[group] * years_in)
+    base *= np.exp(0.06 * male + 0.16 * (race == 2) - 0.08 * (race == 5) + 0.15 * burden[state])
+    ratio = np.array([2.6, 1.7, 1.3, 1.17])[group] ** effect[state]
+    response = share * np.interp(age, [18, 70], [0.4, 1.7]) * np.where(race == 1, 1, 0.7) * adults[state] ** 0.25
+    return Population(state, age, male, race, diabetes, adults[state] * share, base * ratio**diabetes, base, response)
+
+
+def respondents(count: int = RESPONDENTS, seed: int = 1, year: int = 2013) -> pl.DataFrame:
+    """Older and white people answer more often, strata are sampled at different rates, and a few refuse items."""
+    rng, truth = np.random.default_rng(seed), population()
+    chance = truth.response / truth.response.sum()
+    who = np.sort(rng.choice(len(chance), count, p=chance))
+    stratum = rng.integers(STRATA, size=count)
+    stratum_weight = np.exp(np.linspace(-0.8, 0.8, STRATA))
+    weight = truth.people[who] / (count * chance[who]) * stratum_weight[stratum] / stratum_weight.mean()
+
+    def answer(code: np.ndarray, refusals: float) -> np.ndarray:
+        return np.where(rng.random(count) < refusals, 9, code)
+
+    state = FIPS[truth.state[who]]
+    return pl.DataFrame(
+        {
+            "_STATE": state,
+            "_STSTR": state * 10_000 + 1_001 + stratum,
+            "_PSU": year * 1_000_000 + 1 + (np.arange(count) - np.searchsorted(state, state)),
+            "_LLCPWT": weight * rng.gamma(8, 1 / 8, count),
+            "_AGE80": truth.age[who],
+            "SEX": 2 - truth.male[who],
+            "_RACEGR3": answer(truth.race[who], 0.015),
+            "DIABETE3": answer(np.where(truth.diabetes[who], 1, 3), 0.002),
+            "_RFHYPE5": answer(1 + (rng.random(count) < truth.risk[who]), 0.003),
+        }
+    )
+
+
+def true_pafs() -> pl.DataFrame:
+    truth = population()
+    cell = truth.state * len(AGE_GROUPS) + truth.age_group
+    cases, remaining = (np.bincount(cell, truth.people * risk) for risk in (truth.risk, truth.risk_without_diabetes))
+    return pl.DataFrame(
+        {
+            "_STATE": np.repeat(FIPS, len(AGE_GROUPS)),
+            "age_group": list(AGE_GROUPS) * len(FIPS),
+            "cases": cases,
+            "paf": 1 - remaining / cases,
+        }
+    )
