@@ -33,7 +33,7 @@ class Data(Table):
     encoding: str | None = None
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
-    header_row: int | None = Field(None, ge=1)
+    header_row: int | None = Field(default=None, ge=1)
 
     @field_validator("encoding")
     @classmethod

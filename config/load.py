@@ -2,18 +2,20 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from pafflow.config.analysis import must_differ
-from pafflow.config.errors import PafflowError
+from pafflow.config.errors import PafflowError, listing
 from pafflow.config.messages import explain
 from pafflow.config.preset import built_in, read_preset, with_preset
 from pafflow.config.schema import Config
 from pafflow.config.toml import read_toml
+
+BLANK = "<fill in>"  # what `pafflow init` leaves for the user
 
 
 def load_config(path: Path) -> Config:
@@ -29,6 +31,8 @@ def build_config(table: Mapping[str, Any], folder: Path, origin: str) -> Config:
     A preset is merged in, so the result runs without it.
     """
     _check_tables(table, origin)
+    if blanks := list(_blanks(table, "")):
+        raise PafflowError(f"{origin}: replace {BLANK} in {listing(blanks)}.")
     data = table.get("data")
     if isinstance(data, Mapping) and isinstance(data.get("preset"), str | Path):
         name = str(data["preset"])
@@ -80,6 +84,17 @@ def _check_tables(table: Mapping[str, Any], origin: str) -> None:
     for name in ("data", "variables", "design"):
         if isinstance(table.get(name), list):
             raise PafflowError(f"{origin}: there is only one [{name}]. Write it with single brackets.")
+
+
+def _blanks(value: object, key: str) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        for name, inner in value.items():
+            yield from _blanks(inner, f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list):
+        for inner in value:
+            yield from _blanks(inner, key)
+    elif isinstance(value, str) and value == BLANK:
+        yield key
 
 
 def _resolve(path: Path, folder: Path, origin: str) -> Path:

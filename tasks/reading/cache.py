@@ -16,6 +16,7 @@ from pathlib import Path
 
 DAYS_KEPT = 90
 _ENTRY = re.compile(r"[0-9a-f]{32}-[0-9a-f]{32}\.(json|parquet)|partial-\w+")
+_DOWNLOAD = re.compile(r"\.?[0-9a-f]{32}-.+")
 
 
 def cache_folder() -> Path:
@@ -41,8 +42,17 @@ def key(*parts: object) -> str:
 
 
 def entries() -> list[Path]:
+    return _ours("columns", _ENTRY)
+
+
+def downloads() -> list[Path]:
+    return _ours("downloads", _DOWNLOAD)
+
+
+def _ours(folder: str, pattern: re.Pattern[str]) -> list[Path]:
+    """PAFFLOW_CACHE may name a folder that holds other files too."""
     with suppress(OSError):
-        return sorted(path for path in (cache_folder() / "columns").iterdir() if _ENTRY.fullmatch(path.name))
+        return sorted(path for path in (cache_folder() / folder).iterdir() if pattern.fullmatch(path.name))
     return []
 
 

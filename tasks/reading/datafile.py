@@ -1,50 +1,31 @@
 """One file of a config: its header and its columns, from the cache where it has them."""
 
+import errno
 import json
 import os
 import re
+import tempfile
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 
 import duckdb
 
 from pafflow import __version__
-from pafflow.config.data import Data
 from pafflow.config.errors import PafflowError, listing
-from pafflow.tasks.progress import Progress
 from pafflow.tasks.reading import cache, limits
-from pafflow.tasks.reading.files import fingerprint
 from pafflow.tasks.reading.formats import open_reader
 from pafflow.tasks.reading.header import BLANKS
 from pafflow.tasks.reading.packing import Packed
 from pafflow.tasks.reading.parquet import Parquet
-from pafflow.tasks.reading.request import Input
 from pafflow.tasks.reading.source import Header, first_line, parquet_scan, stored_name
+from pafflow.tasks.reading.workspace import Workspace
 
 _READING_OPTIONS = {"member", "sheet", "table", "encoding", "delimiter", "header_row"}
 _CACHE_FORMAT = 1  # raise it when a reader changes what it stores
-
-
-@dataclass
-class Workspace:
-    """What one load shares among its files."""
-
-    connection: duckdb.DuckDBPyConnection
-    data: Data
-    scratch: Path
-    progress: Progress
-    use_cache: bool
-    notes: list[str] = field(default_factory=list)
-    inputs: dict[Path, Input] = field(default_factory=dict)
-
-    def input(self, path: Path) -> Input:
-        if path not in self.inputs:
-            self.inputs[path] = fingerprint(path)
-        return self.inputs[path]
 
 
 def tidy_name(name: str) -> str:
@@ -69,6 +50,12 @@ class Rows:
     def scan(self, positions: Sequence[int]) -> str:
         """SQL for a relation that has at least these columns, each under its `stored_name`."""
         raise NotImplementedError
+
+    def check_unchanged(self) -> None:
+        """Raise an error if it is no longer what its checksum was taken of."""
+
+    def check_readable(self) -> None:
+        """Once a query has failed: raise an error if damage here is the cause."""
 
     @cached_property
     def names(self) -> list[str]:
@@ -97,6 +84,7 @@ class DataFile(Rows):
             self._stamp = self._stamp_now()
             self._packed = Packed(path, workspace.data.member, workspace.scratch, workspace.progress)
             self._reader = open_reader(self._packed, workspace.data)
+        self._scanned = ""
         self._cached = workspace.use_cache and self._reader.slow
 
     @cached_property
@@ -113,13 +101,15 @@ class DataFile(Rows):
                 f"{self.name} has {len(header.columns):,} columns, and the limit is {limits.MOST_COLUMNS:,}. "
                 "Save the ones you need, with a row for each person."
             )
-        self._store_json(self._key, asdict(header))
+        if self._cached:
+            self._store_json(self._key, asdict(header))
         return header
 
     def scan(self, positions: Sequence[int]) -> str:
         with self._faults_are_named():
             if isinstance(self._reader, Parquet):
-                return self._reader.in_place(self.header.columns, positions)
+                self._scanned = self._reader.in_place(self.header.columns, positions)
+                return self._scanned
             path = (self._from_cache(positions) if self._cached else None) or self._extract(positions)
             self._packed.release()
         self._workspace.notes += self._reader.notes
@@ -129,6 +119,11 @@ class DataFile(Rows):
         with self._faults_are_named():
             if self._stamp_now() != self._stamp:
                 raise PafflowError(f"{self.name} changed while it was being read. Run again once it is written.")
+
+    def check_readable(self) -> None:
+        if isinstance(self._reader, Parquet) and self._scanned:  # other formats have been read through by now
+            with self._faults_are_named():
+                self._workspace.connection.execute(f"SELECT max(hash(COLUMNS(*))) FROM {self._scanned}")
 
     def _from_cache(self, positions: Sequence[int]) -> Path | None:
         workspace, wanted = self._workspace, {stored_name(position) for position in positions}
@@ -143,17 +138,17 @@ class DataFile(Rows):
     def _extract(self, positions: Sequence[int]) -> Path:
         target = self._packed.temporary(".parquet")
         self._reader.extract(self._workspace.connection, positions, target)
-        self._store_json(cache.key(self._key, self.name) if self._cached else "", self._reader.notes)
         if self._cached:
+            self._store_json(cache.key(self._key, self.name), self._reader.notes)
             cache.store(self._key, target)
         return target
 
     def _store_json(self, key: str, value: object) -> None:
-        if self._cached:
-            self.check_unchanged()
+        self.check_unchanged()
+        with self._faults_are_named():
             path = self._packed.temporary(".json")
             path.write_text(json.dumps(value), encoding="utf-8")
-            cache.store(key, path)
+        cache.store(key, path)
 
     @cached_property
     def _key(self) -> str:
@@ -174,11 +169,16 @@ class DataFile(Rows):
         except (duckdb.InterruptException, duckdb.OutOfMemoryException):
             raise
         except duckdb.Error as error:
+            if "No space left" in str(error):
+                raise PafflowError(
+                    f"{self.name} cannot be read: {tempfile.gettempdir()} is full. Set TMPDIR."
+                ) from None
             raise PafflowError(
                 f"{self.name} cannot be read: {first_line(error)}. If it is damaged or cut off, get it again."
             ) from None
         except OSError as error:
             reason = os.strerror(error.errno) if error.errno else first_line(error)
-            raise PafflowError(
-                f"{self.name} cannot be read: {reason}. Reading also needs room in {self._workspace.scratch.parent}."
-            ) from None
+            fix = f"It is unpacked in {tempfile.gettempdir()}: make room there, or set TMPDIR."
+            if error.errno == errno.EACCES:
+                fix = "Check its permissions, and close any program that holds it."
+            raise PafflowError(f"{self.name} cannot be read: {reason}. {fix}") from None

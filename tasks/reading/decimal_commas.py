@@ -2,8 +2,8 @@
 
 from pafflow import sql
 from pafflow.config.errors import PafflowError
-from pafflow.tasks.reading.datafile import Workspace
 from pafflow.tasks.reading.header import BLANKS
+from pafflow.tasks.reading.workspace import Workspace
 
 _GROUPED = r"[1-9]\d{0,2}([. \x{a0}\x{202f}]\d{3})+"
 _WITH_COMMA = sql.literal(rf"[-+−]?(\d*|{_GROUPED}),\d+([eE][-+]?\d+)?")

@@ -10,8 +10,9 @@ from typing import Any
 import polars as pl
 
 from pafflow.config.errors import PafflowError
-from pafflow.tasks.reading.datafile import Rows, Workspace
+from pafflow.tasks.reading.datafile import Rows
 from pafflow.tasks.reading.source import Header, parquet_scan, rows_per_group, stored_name
+from pafflow.tasks.reading.workspace import Workspace
 
 
 class Frame(Rows):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from statistics import median_high
 
 from pafflow.config.errors import PafflowError
@@ -30,7 +31,7 @@ def find_header(rows: Sequence[Row], given: int | None, name: str) -> int:
         raise PafflowError(f"{name} is empty. It needs a row of column names, then the data.")
     typical = median_high(filled(rows[place]) for place in used)
     used = [place for place in used if 2 * filled(rows[place]) > typical]
-    for place, following in zip(used, used[1:], strict=False):
+    for place, following in pairwise(used):
         if not _is_title(rows[place], rows[following]):
             return place
     return used[-1]

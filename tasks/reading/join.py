@@ -7,11 +7,12 @@ from pathlib import Path
 from pafflow import sql
 from pafflow.config.errors import PafflowError, did_you_mean, listing
 from pafflow.tasks.reading.columns import read_columns
-from pafflow.tasks.reading.datafile import Rows, Workspace
+from pafflow.tasks.reading.datafile import Rows
 from pafflow.tasks.reading.source import parquet_scan, write_parquet
 from pafflow.tasks.reading.stack import Raw, Stacked, brief, common_type, stack
 from pafflow.tasks.reading.steps import Steps
 from pafflow.tasks.reading.term import Term, shown
+from pafflow.tasks.reading.workspace import Workspace
 
 
 class _Side:

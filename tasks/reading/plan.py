@@ -18,10 +18,10 @@ Target = int | str | None  # a variable's place; a column's name; or nothing, fo
 class LackingColumn(PafflowError):
     """Carries what a preset needs to say which year lacks which variable."""
 
-    def __init__(self, message: str, file: Rows, variable: str | None, wanted: str | None = None) -> None:
+    def __init__(self, message: str, file: Rows, variable: str | None, wanted: str) -> None:
         super().__init__(message)
         self.file, self.variable = file, variable
-        self.wanted = wanted  # the alternatives of a one_of()
+        self.wanted = wanted  # the columns, as the end of a sentence
 
 
 @dataclass
@@ -48,6 +48,10 @@ class Plan:
     @property
     def columns(self) -> list[str]:
         return list(self._spellings.values())
+
+    @property
+    def has_window(self) -> bool:
+        return any(definition.expression.has_window for definition in self.definitions.values())
 
     def is_variable(self, place: int) -> bool:
         return place < len(self._variables)
@@ -93,7 +97,8 @@ class Plan:
                 )
             else:
                 message = self._unknown(name, before, origin, everywhere)
-            raise LackingColumn(message, lacking, variable)
+            hint = did_you_mean(name, [*lacking.names, *(defined for defined, _ in self._variables[:before])])
+            raise LackingColumn(message, lacking, variable, f"`{name}`.{hint}")
         if all(position is None for position in positions):
             return None
         return self._spellings.setdefault(positions, name)
@@ -114,7 +119,9 @@ class Plan:
         if lacking := self._lacking(*columns):
             wanted = " or ".join(" with ".join(f"`{name}`" for name in dict.fromkeys(names)) for names in columns)
             message = f"{definition.expression.origin}: {lacking.name} has no column {wanted}."
-            raise LackingColumn(f"{message} Leave that file out, or add its name for it.", lacking, variable, wanted)
+            raise LackingColumn(
+                f"{message} Leave that file out, or add its name for it.", lacking, variable, wanted + "."
+            )
 
     def _unknown(self, name: str, before: int, origin: str, files: Sequence[Rows]) -> str:
         columns = list({name_key(column): column for file in files for column in file.names if column}.values())

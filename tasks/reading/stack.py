@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pafflow.config.errors import PafflowError
-from pafflow.tasks.reading.datafile import Rows, Workspace
+from pafflow.tasks.reading.datafile import Rows
 from pafflow.tasks.reading.decimal_commas import with_decimal_points
 from pafflow.tasks.reading.source import stored_name
 from pafflow.tasks.reading.steps import Steps
+from pafflow.tasks.reading.workspace import Workspace
 
 _WHOLE = {"TINYINT", "SMALLINT", "INTEGER", "BIGINT", "UTINYINT", "USMALLINT", "UINTEGER"}
 

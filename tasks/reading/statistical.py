@@ -14,6 +14,8 @@ from pafflow.config.errors import PafflowError
 from pafflow.tasks.reading.packing import Packed
 from pafflow.tasks.reading.source import Header, Reader, first_line, rows_per_group, stored_name
 
+_UNICODE_STATA = 118  # the format of Stata 14
+
 
 class Statistical(Reader):
     def __init__(self, packed: Packed, data: Data, suffix: str) -> None:
@@ -29,9 +31,10 @@ class Statistical(Reader):
     def extract(self, connection: duckdb.DuckDBPyConnection, positions: Sequence[int], target: Path) -> None:
         with self._opened() as (path, metadata), self.packed.progress.stage(f"Reading {self.name}"):
             scan = polars_readstat.scan_readstat(str(path), preserve_order=True)
-            scan.select(pl.nth(at).alias(stored_name(at)) for at in positions).sink_parquet(
-                target, compression="snappy", row_group_size=rows_per_group(len(positions))
-            )
+            scan = scan.select(pl.nth(at).alias(stored_name(at)) for at in positions)
+            if self._suffix == ".dta" and int(metadata["version"]) < _UNICODE_STATA:
+                scan = scan.with_columns(_old_stata_text(path, metadata["variables"], positions))
+            scan.sink_parquet(target, compression="snappy", row_group_size=rows_per_group(len(positions)))
             rows = pl.scan_parquet(target, glob=False).select(pl.len()).collect().item()
         # SAS's own count includes deleted rows, so its files are checked by size.
         if self._suffix != ".sas7bdat" and rows < (metadata.get("row_count") or 0):
@@ -52,3 +55,14 @@ class Statistical(Reader):
 
     def _damaged(self, how: str) -> PafflowError:
         return PafflowError(f"{self.name} is damaged or cut off: {how}. Get the file again.")
+
+
+def _old_stata_text(path: Path, variables: list[dict[str, Any]], positions: Sequence[int]) -> list[pl.Series]:
+    """polars-readstat cuts accented text short in these files, which could merge levels. pandas does not."""
+    texts = {variables[at]["name"]: stored_name(at) for at in positions if variables[at]["type"].startswith("Str")}
+    if not texts:
+        return []
+    import pandas as pd
+
+    frame = pd.read_stata(path, columns=list(texts), convert_categoricals=False)
+    return [pl.Series(stored, frame[name].tolist(), dtype=pl.String) for name, stored in texts.items()]

@@ -1,27 +1,49 @@
 """A year or a file must never drop out of a pooled analysis unseen."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 from pafflow.config.data import Data
 from pafflow.config.errors import PafflowError, listing
-from pafflow.tasks.reading.plan import LackingColumn, Plan, Target
+from pafflow.tasks.reading.evaluation import Evaluation, evaluate
+from pafflow.tasks.reading.plan import LackingColumn
+from pafflow.tasks.reading.request import Request
 from pafflow.tasks.reading.stack import Stacked
 from pafflow.tasks.reading.term import Term
+from pafflow.tasks.reading.workspace import Workspace
 
 YEAR = "year"
 
 
-def lacking_in_year(error: LackingColumn, years: Sequence[str]) -> PafflowError:
-    if not error.wanted:
-        return PafflowError(f"{error}\nThat file holds {listing(years)}, so `{error.variable}` is not available then.")
-    return PafflowError(
-        f"`{error.variable}` is not available in {listing(years)}: {error.file.name} has no column {error.wanted}. "
-        f"Leave that year's file out of `path`, or define `{error.variable}` yourself in [variables]."
-    )
+@contextmanager
+def years_are_named(workspace: Workspace, variables: Mapping[str, str]) -> Iterator[None]:
+    """With a preset, users think in years and variables, not in files and columns."""
+    try:
+        yield
+    except LackingColumn as error:
+        years = _years_of(error, workspace, variables) if workspace.data.preset and YEAR in variables else []
+        if not years:
+            raise PafflowError(str(error)) from None
+        raise PafflowError(
+            f"`{error.variable}` is not available in {listing(years)}: {error.file.name} has no column {error.wanted} "
+            f"Leave that year's file out of `path`, or define `{error.variable}` from other columns in [variables]."
+        ) from None
 
 
-def check_years(stacked: Stacked, plan: Plan, terms: Mapping[Target, Term], data: Data, notes: list[str]) -> None:
+def _years_of(error: LackingColumn, workspace: Workspace, variables: Mapping[str, str]) -> list[str]:
+    if not error.variable:
+        return []
+    try:
+        with evaluate(workspace, [error.file], [], variables, {YEAR: Request(YEAR, "label", YEAR)}) as ready:
+            found = ready.stacked.steps.fetch([ready.answers[YEAR].text], "GROUP BY 1 ORDER BY 1")
+    except PafflowError:
+        return []
+    return [year for (year,) in found if year]
+
+
+def check_years(ready: Evaluation, data: Data, notes: list[str]) -> None:
     """Files that were pooled beforehand have a column for every year, empty where it was not asked."""
+    stacked, plan, terms = ready.stacked, ready.plan, ready.terms
     years = [place for place, definition in plan.definitions.items() if definition.name.lower() == YEAR]
     if not (data.preset and years):
         if len(stacked.files) > 1:
@@ -32,13 +54,20 @@ def check_years(stacked: Stacked, plan: Plan, terms: Mapping[Target, Term], data
         for place, definition in sorted(plan.definitions.items())
         if plan.is_variable(place) and any(isinstance(target, str) for target in definition.targets.values())
     ]
-    where = [terms[place] for place in plan.asked(data.where)]
+    read += [term for term in ready.answers.values() if any(term is terms[name] for name in plan.columns)]
     year = terms[max(years)].text
-    kept = "".join(f" AND CAST({term.value} AS BOOLEAN)" for term in where)
+    # A year whose `where` is unknown for everybody has not been left out on purpose.
+    kept = "".join(f" AND CAST({terms[place].value} AS BOOLEAN) IS NOT FALSE" for place in plan.asked(data.where))
     rest = f"WHERE {year} IS NOT NULL{kept} GROUP BY 1 ORDER BY 1"
     counts = stacked.steps.fetch([year, *(f"count({term.value})" for term in read)], rest)
+    suspects = {row[0] for row in counts if not all(row[1:])}
+    if suspects and (where := plan.asked(data.where)):
+        # A few people whose `where` is unknown do not bring back a year that it leaves out.
+        value = f"CAST({terms[where[0]].value} AS BOOLEAN)"
+        left_out = stacked.steps.fetch([year], f"GROUP BY 1 HAVING NOT bool_or({value})")
+        suspects -= {row[0] for row in left_out}
     for at, term in enumerate(read, 1):
-        if empty := [row[0] for row in counts if not row[at]]:
+        if empty := [row[0] for row in counts if not row[at] and row[0] in suspects]:
             raise PafflowError(
                 f"`{term.name}` is not available in {listing(empty)}: it is missing for everybody then, "
                 f'in {stacked.source}. Leave the year out, as with where = "year <> {empty[0]}", or the variable.'
