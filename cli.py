@@ -10,14 +10,19 @@ import typer
 
 from pafflow import __version__
 from pafflow.commands import exits
+from pafflow.commands.cache import cache
+from pafflow.commands.check import check
+from pafflow.commands.demo import demo
 from pafflow.commands.diff import diff
+from pafflow.commands.fetch import fetch
+from pafflow.commands.init import init
 from pafflow.commands.rerun import rerun
 from pafflow.commands.run import run
 from pafflow.commands.serve import serve
 from pafflow.config.errors import PafflowError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (run, serve, rerun, diff):
+for command in (run, demo, init, check, fetch, serve, rerun, diff, cache):
     app.command()(command)
 
 

@@ -15,7 +15,7 @@ def diff(
         bool, typer.Option("--all", help=f"Every row that differs, not the first {MOST_ROWS}.")
     ] = False,
 ) -> None:
-    """Show what changed between two runs: inputs, config, versions and estimates, the largest change first."""
+    """Show what changed between two runs, the largest change first."""
     from pafflow.tasks.storage import changes
     from pafflow.tasks.storage.compare import compare_tables, stored_tables
     from pafflow.tasks.storage.manifest import read_manifest

@@ -9,7 +9,7 @@ from pafflow.commands import exits
 
 
 def rerun(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]) -> None:
-    """Repeat a finished run from its manifest, and say whether the numbers agree. Writes nothing."""
+    """Repeat a finished run, and say whether the numbers agree."""
     from pafflow.commands.diff import MOST_ROWS, print_sections
     from pafflow.config.errors import PafflowError
     from pafflow.tasks import pipeline

@@ -37,7 +37,7 @@ def run(
         int | None, typer.Option(metavar="N", min=1, help="Fit the cells on N local Dask workers.")
     ] = None,
 ) -> None:
-    """Estimate the PAFs that a config describes, and write the result folder."""
+    """Estimate the PAFs of a config, and write the result folder."""
     from pafflow.flows.run import Session
     from pafflow.tasks.reporting.terminal import TerminalProgress
 
@@ -55,9 +55,11 @@ def run(
 
 def _folders(configs: list[Path], out: Path | None) -> dict[Path, Path]:
     """Each config's result folder. A config that is named twice runs once."""
+    from pafflow.tasks.storage.folder import default_folder
+
     configs = list({config.parent.resolve() / config.name: config for config in configs}.values())
     if out is None:
-        folders = {config: config.parent / f"{config.stem}-results" for config in configs}
+        folders = {config: default_folder(config) for config in configs}
     elif len(configs) == 1:
         folders = {configs[0]: out}
     else:

@@ -18,7 +18,7 @@ def serve(
         bool, typer.Option("--no-report", help="Tables only: no report, workbook or figures.")
     ] = False,
 ) -> None:
-    """Run a config on a schedule, as a Prefect deployment, until stopped."""
+    """Run a config on a schedule, as a Prefect deployment."""
     from pafflow.config.load import load_config
     from pafflow.flows.serve import serve_schedule
     from pafflow.tasks.reporting.terminal import TerminalProgress, plain

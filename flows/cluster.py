@@ -66,7 +66,6 @@ def local_cluster(workers: int) -> Iterator[str]:
                 dashboard_address="127.0.0.1:0",
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
-                dashboard=False,
                 memory_limit=0,
                 local_directory=private,
                 silence_logs=logging.CRITICAL,
@@ -99,7 +98,7 @@ def connected(address: str, *, as_tasks: bool) -> Iterator["Client"]:
 
     kind = Client
     if as_tasks:
-        from prefect_dask.client import PrefectDaskClient as kind  # type: ignore[no-redef]
+        from prefect_dask.client import PrefectDaskClient as kind
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     warnings.filterwarnings("ignore", category=VersionMismatchWarning)  # `_run_batch` checks those that matter

@@ -23,16 +23,26 @@ MASK = "…"
 
 
 class Failure(Exception):
-    """Its text is safe to send. `original` stays in the process, or travels between Dask's."""
+    """Its text is safe to send, and `original` stays in the process."""
 
     original: Exception
 
+    def __reduce__(self) -> Any:
+        # Prefect pickles a failed flow's exception into its result storage, even with `persist_result` off.
+        return Failure, self.args
 
-def guarded(work: Callable[[], Result], describe: Callable[[Exception], str]) -> Result:
+
+class StepFailure(Failure):
+    """Never stored, so it can bring `original` back from a Dask worker."""
+
+    __reduce__ = Exception.__reduce__
+
+
+def guarded(work: Callable[[], Result], describe: Callable[[Exception], str], kind: type[Failure] = Failure) -> Result:
     try:
         return work()
     except Exception as error:
-        failure = Failure(describe(error))
+        failure = kind(describe(error))
         failure.original = error
     raise failure  # outside the handler, so that it has no chain
 
@@ -55,7 +65,7 @@ def kind_of(error: Exception) -> str:
 
 
 def public_message(error: Exception, known: str) -> str:
-    """The error's message, with all masked but pafflow's own phrases and the words of `known`: the config, and paths."""
+    """The error's message, masked but for pafflow's own phrases and the words of `known`: the config, and paths."""
     if not isinstance(error, PafflowError):
         return kind_of(error)
     message = plain(str(error))

@@ -45,10 +45,10 @@ def main(schedules: bool) -> None:
     settings.home.mkdir(parents=True, exist_ok=True)
     migrating = FileLock(settings.home / "pafflow-start.lock")  # two servers must not migrate one database at once
     migrating.acquire()
-    if url := settings.server.database.connection_url:
-        _make_database(url.get_secret_value())
 
     async def serve() -> None:
+        if url := settings.server.database.connection_url:
+            await _make_database(url.get_secret_value())
         serving = asyncio.create_task(server.serve([listener]))
         while not (server.started or serving.done()):
             await asyncio.sleep(0.01)
@@ -74,12 +74,13 @@ def _bind(port: int) -> socket.socket:
     return socket.create_server((HOST, 0))
 
 
-def _make_database(url: str) -> None:
+async def _make_database(url: str) -> None:
     """Build a new SQLite database aside. Some migrations cannot be resumed, so Ctrl-C could ruin one built in place."""
     scheme, _, place = url.partition(":///")
     path = Path(place)
     if not scheme.startswith("sqlite") or not path.is_absolute() or "?" in place or path.exists():
         return
+    from anyio.to_thread import run_sync
     from prefect.server.database.alembic_commands import alembic_upgrade
     from prefect.server.database.configurations import AioSqliteConfiguration
     from prefect.server.database.dependencies import temporary_database_config
@@ -88,7 +89,7 @@ def _make_database(url: str) -> None:
     for leftover in path.parent.glob("pafflow-draft.*"):
         leftover.unlink()
     with temporary_database_config(AioSqliteConfiguration(connection_url=f"{scheme}:///{draft}")):
-        alembic_upgrade()
+        await run_sync(alembic_upgrade)
     with closing(sqlite3.connect(draft)) as source, closing(sqlite3.connect(whole)) as target:
         source.backup(target)  # takes in what is still in the draft's log
     whole.rename(path)

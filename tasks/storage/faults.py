@@ -1,13 +1,15 @@
 """Faults of the machine, as opposed to mistakes in the config or the data."""
 
 import errno
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from pafflow.config.errors import PafflowError
 
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_DRIVE_FAULTS = (*NO_ROOM, errno.EIO, errno.ESTALE, errno.ETIMEDOUT)
 _WRONG_PLACE = (
     *(errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.EEXIST),
     *(errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.ELOOP),
@@ -26,6 +28,9 @@ def is_passing(error: BaseException | None) -> bool:
         if isinstance(error, OSError):
             # Parsers raise OSErrors without a number for a damaged file.
             return isinstance(error, ConnectionError | TimeoutError) or error.errno not in (None, *_WRONG_PLACE)
+        # DuckDB and polars give the system's error as text only.
+        if not isinstance(error, PafflowError) and any(os.strerror(number) in str(error) for number in _DRIVE_FAULTS):
+            return True
         error = error.__cause__ or error.__context__
     return False
 
@@ -37,7 +42,7 @@ def writing_to(out: Path) -> Iterator[None]:
         yield
     except OSError as error:
         kind = PassingFault if is_passing(error) else PafflowError
-        fix = "Free some space" if error.errno in _NO_ROOM else "Check the path and its permissions"
+        fix = "Free some space" if error.errno in NO_ROOM else "Check the path and its permissions"
         raise kind(
             f"Cannot write the results to {out}: {error.strerror or error}. {fix}, or choose another folder with --out."
         ) from None

@@ -29,6 +29,10 @@ LEAST_ROOM = 100_000  # bytes; the smallest results are larger
 _MADE_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
+def default_folder(config: Path) -> Path:
+    return config.parent / f"{config.stem}-results"
+
+
 def _beside(out: Path, role: str) -> Path:
     return out.with_name(f".{out.name}.pafflow-{role}")
 

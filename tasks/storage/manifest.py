@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import platform
 import sys
@@ -67,6 +68,8 @@ def _portable(config: Config, out: Path) -> dict[str, Any]:
             return {key: respell(item) for key, item in value.items()}
         if isinstance(value, list):
             return [respell(item) for item in value]
+        if value == math.inf:  # `df`: JSON has no number for it
+            return "inf"
         return spelt.get(value, value) if isinstance(value, str) else value
 
     return respell(map_paths(config, relative).model_dump(mode="json"))

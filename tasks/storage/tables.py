@@ -10,6 +10,7 @@ import duckdb
 import polars as pl
 
 from pafflow.sql import identifier, query
+from pafflow.tasks.storage.faults import NO_ROOM
 
 # A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe comes first.
 # Text that already has apostrophes there gets one more, so no two labels are written alike.
@@ -54,6 +55,6 @@ def write_database(tables: dict[str, pl.DataFrame], path: Path) -> None:
             connection.commit()
             connection.checkpoint()  # closing would hide a failure to write
     except (duckdb.IOException, duckdb.FatalException, duckdb.TransactionException) as error:
-        codes = (code for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) if os.strerror(code) in str(error))
+        codes = (code for code in NO_ROOM if os.strerror(code) in str(error))
         code = next(codes, errno.EIO)
         raise OSError(code, str(error) if code == errno.EIO else os.strerror(code)) from None
