@@ -56,7 +56,7 @@ GLOSSARY = {
     "difference_upper": "The upper confidence limit of difference.",
     "p_value": "The two-sided p-value of the test of no difference.",
     "p_adjusted": "p_value with Holm's adjustment, over the comparisons of one analysis, scenario and column.",
-    "term": "The term of the model. [T.x] marks the level x of a category, set against its base level.",
+    "term": "The term of the model. [x] marks the level x of a category, set against its base level.",
     "coefficient": "The term's coefficient: a log RR or a log OR. Empty if the term was dropped.",
     "coefficient_se": "The standard error of coefficient.",
     "fit": "Which fit this is: the model, a fallback, or the limit of the full model.",

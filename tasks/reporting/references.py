@@ -1,0 +1,48 @@
+"""The works that the methods paragraph may cite, by the words that cite them."""
+
+REFERENCES = {
+    "Benichou and Gail, 1990": (
+        "Benichou J, Gail MH. Variance calculations and confidence intervals for estimates of the attributable risk "
+        "based on logistic models. Biometrics 1990;46:991."
+    ),
+    "Bruzzi et al., 1985": (
+        "Bruzzi P, Green SB, Byar DP, Brinton LA, Schairer C. Estimating the population attributable risk for multiple "
+        "risk factors using case-control data. American Journal of Epidemiology 1985;122:904–914."
+    ),
+    "Eide and Gefeller, 1995": (
+        "Eide GE, Gefeller O. Sequential and average attributable fractions as aids in the selection of preventive "
+        "strategies. Journal of Clinical Epidemiology 1995;48:645–655."
+    ),
+    "Graubard and Fears, 2005": (
+        "Graubard BI, Fears TR. Standard errors for attributable risk for simple and complex sample designs. "
+        "Biometrics 2005;61:847–855."
+    ),
+    "Greenland and Drescher, 1993": (
+        "Greenland S, Drescher K. Maximum likelihood estimation of the attributable fraction from logistic models. "
+        "Biometrics 1993;49:865–872."
+    ),
+    "Holm, 1979": (
+        "Holm S. A simple sequentially rejective multiple test procedure. "
+        "Scandinavian Journal of Statistics 1979;6:65–70."
+    ),
+    "Klein and Schoenborn, 2001": (
+        "Klein RJ, Schoenborn CA. Age adjustment using the 2000 projected U.S. population. Healthy People 2010 "
+        "Statistical Notes, no. 20. Hyattsville, Maryland: National Center for Health Statistics, 2001."
+    ),
+    "Natarajan et al., 2007": (
+        "Natarajan S, Lipsitz SR, Rimm E. A simple method of determining confidence intervals for population "
+        "attributable risk from complex surveys. Statistics in Medicine 2007;26:3229–3239."
+    ),
+    "Schill and Drescher, 1997": (
+        "Schill W, Drescher K. Logistic analysis of studies with two-stage sampling: a comparison of four approaches. "
+        "Statistics in Medicine 1997;16:117–132."
+    ),
+    "Schill and Drescher, 2014": (
+        "Schill W, Drescher K. Computing adjusted attributable fractions from two-phase case-control data: "
+        "SAS macro af2p, version 2.1. Documentation, 2014."
+    ),
+    "Vaish and Khavjou, 2017": (
+        "Vaish AK, Khavjou O. Confidence intervals for population attributable fractions using complex survey data. "
+        "Joint Statistical Meetings, Survey Research Methods Section, 2017."
+    ),
+}
