@@ -42,13 +42,15 @@ def _decode(path: Path) -> str:
         raise PafflowError(f"There is no file {path}.{near}") from None
     except OSError as error:
         raise PafflowError(f"{path} cannot be read: {error.strerror}. Name a TOML file.") from None
-    try:
-        text = content.decode(marked_encoding(content) or "utf-8")
-    except UnicodeError:
-        text = content.decode("cp1252", errors="replace")  # what older Windows editors save
+    encoding = marked_encoding(content) or "utf-8"
+    text = content.decode(encoding, errors="replace")
     if len(content) > _MOST_BYTES or "\0" in text:
         raise PafflowError(f"{path} is not a TOML file. For a data file, `pafflow init` writes a config.")
-    return re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    for number, line in enumerate(text.split("\n"), 1):
+        if "\ufffd" in line and not line.lstrip().startswith("#"):
+            raise PafflowError(f"{path}, line {number}: this is not UTF-8 text. Save the file again as UTF-8.")
+    return text
 
 
 def _explain(path: Path, text: str, cause: str) -> str:

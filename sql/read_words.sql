@@ -2,7 +2,9 @@
 WITH levels AS (
     SELECT $word AS word, $number AS number, count(*) AS n FROM $rows WHERE $word IS NOT NULL GROUP BY ALL
 ), marked AS (
-    SELECT *, number IS NULL AND lower(word) NOT IN $missing_among_numbers AS is_word FROM levels
+    SELECT *, number IS NULL AND lower(word) NOT IN $missing_among_numbers AS is_word,
+        regexp_full_match(word, '\d\d?\.\d\d?\.\d{4}') AS is_dotted_date
+    FROM levels
 )
 SELECT
     coalesce(sum(n) FILTER (number IS NOT NULL), 0) AS number_rows,
@@ -10,14 +12,16 @@ SELECT
     count(DISTINCT number) AS numbers,
     count(*) FILTER (is_word) AS words,
     count(*) FILTER (is_word AND regexp_matches(word, '\d')) AS words_with_digits,
-    count(*) FILTER (is_word AND regexp_full_match(word, $almost_number)) AS almost_numbers,
+    count(*) FILTER (is_word AND regexp_full_match(word, $almost_number) AND NOT is_dotted_date) AS almost_numbers,
     count(*) FILTER (is_word AND regexp_full_match(word, $thousands)) AS grouped,
     coalesce(bool_or(contains(word, '.') OR word LIKE '%,%,%'), false) AS commas_group,
-    coalesce(sum(n) FILTER (lower(word) IN $yes_no), 0) AS yes_no_rows,
     count(*) FILTER (lower(word) IN $yes_no) AS yes_no,
     count(*) FILTER (lower(word) IN ('yes', 'no', 'true', 'false')) AS spelt_out,
-    count(DISTINCT lower(word)) FILTER (lower(word) IN ('t', 'f', 'y', 'n')) AS initials,
-    count(*) FILTER (regexp_full_match(word, '\d{4}-\d\d-\d\d( 00:00:00)?') AND TRY_CAST(word AS DATE) IS NOT NULL) AS dates,
+    coalesce(
+        string_agg(DISTINCT lower(word), '' ORDER BY lower(word)) FILTER (lower(word) IN ('t', 'f', 'y', 'n')), ''
+    ) AS initials,
+    count(*) FILTER (regexp_full_match(word, '\d{4}-\d\d-\d\d( 00:00:00)?') AND TRY_CAST(word AS DATE) NOTNULL)
+        AS dates,
     coalesce(bool_and(number IN (0, 1)), true) AS zero_or_one,
     coalesce(bool_and(number = trunc(number)), true) AS whole,
     coalesce(max(abs(number)), 0) AS largest,

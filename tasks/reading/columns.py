@@ -9,7 +9,7 @@ from pafflow import sql
 from pafflow.config.data import Data
 from pafflow.config.errors import listing, spell
 from pafflow.tasks.reading.stack import Raw, Stacked
-from pafflow.tasks.reading.term import EXACT, Term, number_text
+from pafflow.tasks.reading.term import EXACT, Term, as_written, number_text
 from pafflow.tasks.reading.words import text_term
 
 _COMMON_MISSING = "('', 'NA', '.')"
@@ -83,4 +83,5 @@ def _plain_term(stacked: Stacked, column: Raw, number: str, found: dict[str, flo
     if found["whole"] and largest < EXACT:  # so that `//` and `||` act alike on 1 and 1.0
         whole = stacked.steps.add(f"CAST({number} AS BIGINT)")
         return replace(term, value=whole, text=f"CAST({whole} AS VARCHAR)")
-    return replace(term, type="DOUBLE", text=number_text(number))
+    written = as_written(column.sql, number) if column.type == "VARCHAR" else None
+    return replace(term, type="DOUBLE", text=number_text(number), written=written)

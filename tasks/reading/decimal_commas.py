@@ -15,7 +15,8 @@ def with_decimal_points(workspace: Workspace, scan: str, value: str, about: str)
     """SQL for a text column of a file with decimal commas, its numbers respelt."""
     text = f"trim({value}, {sql.literal(BLANKS)})"
     query = sql.query("read_commas", text=text, scan=scan, comma=_WITH_COMMA, thousands=_THOUSANDS, point=_WITH_POINT)
-    comma, thousands, point = workspace.connection.execute(query).fetchall()[0]
+    comma, thousands, point, grouped = workspace.connection.execute(query).fetchall()[0]
+    comma = comma or grouped
     if workspace.data.decimal == ",":
         if point and (comma or thousands):
             raise PafflowError(f'{about} holds {point} beside {comma or thousands}, but decimal = ",". Mend the file.')

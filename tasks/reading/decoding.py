@@ -11,7 +11,7 @@ from pafflow.config.errors import PafflowError
 from pafflow.config.text import marked_encoding
 from pafflow.tasks.reading.packing import BLOCK, Packed
 
-_UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
+_UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")  # as Windows-1252 these are nonsense, like Ã©
 
 
 def head_text(packed: Packed, given: str | None, size: int) -> str:
@@ -31,21 +31,29 @@ def find_encoding(packed: Packed, given: str | None, notes: list[str]) -> str:
     """What the file marks, or the config says; otherwise UTF-8 if all of it is that, or Windows-1252."""
     if encoding := marked_encoding(packed.head(1024)) or given:
         return encoding
-    decoder, accents = codecs.getincrementaldecoder("utf-8")(), False
+    if _is_utf8(packed):
+        return "utf-8"
     with packed.open() as file:
+        while block := file.read(BLOCK):
+            if _UTF8_LETTER.search(block):
+                raise PafflowError(
+                    f"{packed.name} is partly UTF-8, or in a code page that it does not name. Save it again as UTF-8, "
+                    'or give its encoding in [data], such as encoding = "cp1252".'
+                )
+    notes.append(f"{packed.name} is not UTF-8 and was read as Windows-1252. If it is neither, set `encoding`.")
+    return "cp1252"
+
+
+def _is_utf8(packed: Packed) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    with packed.read() as file:
         try:
             while block := file.read(BLOCK):
-                accents |= not decoder.decode(block).isascii()
+                decoder.decode(block)
             decoder.decode(b"", final=True)
-        except UnicodeDecodeError as error:
-            if accents or _UTF8_LETTER.search(error.object[: error.start]):
-                raise PafflowError(
-                    f"{packed.name} is partly UTF-8 and partly not. Save it again as UTF-8, "
-                    'or give its encoding in [data], such as encoding = "cp1252".'
-                ) from None
-            notes.append(f"{packed.name} is not UTF-8 and was read as Windows-1252. If it is neither, set `encoding`.")
-            return "cp1252"
-    return "utf-8"
+        except UnicodeDecodeError:
+            return False
+    return True
 
 
 @contextmanager

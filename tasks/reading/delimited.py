@@ -85,19 +85,20 @@ class Delimited(Reader):
         dialect = self.dialect
         width = len(dialect.names)
         named = max(place for place, name in enumerate(dialect.names) if name.strip(BLANKS)) + 1
-        rows = split_rows(_quotes_must_close(islice(file, dialect.lines_before_data, None)), dialect.delimiter)
+        lines: list[str] = []  # of the row being read
+        rows = split_rows(_recorded(islice(file, dialect.lines_before_data, None), lines), dialect.delimiter)
         line = dialect.lines_before_data + 1
         try:
             for row in rows:
-                if row == [_END]:
-                    return
-                if row and row[-1].endswith(_END + "\n"):
-                    raise csv.Error("a quote that is never closed")
-                if "".join(row).strip(BLANKS + "\x1a"):
+                text = "".join(row)
+                if "\n" in text:  # a stray quote would swallow the rows up to the next one, so be strict here
+                    next(csv.reader(lines, delimiter=dialect.delimiter, skipinitialspace=True, strict=True))
+                if text.strip(BLANKS + "\x1a"):
                     if len(row) < named or filled(row[width:]):
                         raise PafflowError(self._ragged(line, row, named))
                     yield [row[at] if at < len(row) else "" for at in positions]
-                line = dialect.lines_before_data + rows.line_num + 1
+                line += len(lines)
+                lines.clear()
         except csv.Error:
             raise PafflowError(
                 f'{self.name}, line {line:,}: a quote (") opens a value and is never closed. Mend that line.'
@@ -113,13 +114,10 @@ class Delimited(Reader):
         return f"{self.name}, line {line:,}: the row has {fields}, but the header has {named}. {fix}"
 
 
-_END = "\ue000end"
-
-
-def _quotes_must_close(lines: Iterable[str]) -> Iterator[str]:
-    """csv lets an open quote swallow the rest of a file. A last line of our own shows whether it did."""
-    yield from lines
-    yield _END + "\n"
+def _recorded(lines: Iterable[str], record: list[str]) -> Iterator[str]:
+    for line in lines:
+        record.append(line if line.endswith("\n") else line + "\n")
+        yield record[-1]
 
 
 def split_rows(lines: Iterable[str], delimiter: str) -> Any:

@@ -14,7 +14,7 @@ from pafflow.tasks.reading.delimited import copy_rows, find_dialect, split_rows
 from pafflow.tasks.reading.header import filled
 from pafflow.tasks.reading.packing import Packed
 from pafflow.tasks.reading.source import Header, Reader
-from pafflow.tasks.reading.term import shown
+from pafflow.tasks.reading.wording import shown
 
 _MOST_LAYOUT_BYTES = 10**7
 _LAYOUT_COLUMNS = {

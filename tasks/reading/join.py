@@ -11,7 +11,8 @@ from pafflow.tasks.reading.datafile import Rows
 from pafflow.tasks.reading.source import parquet_scan, write_parquet
 from pafflow.tasks.reading.stack import Raw, Stacked, brief, common_type, stack
 from pafflow.tasks.reading.steps import Steps
-from pafflow.tasks.reading.term import Term, shown
+from pafflow.tasks.reading.term import Term
+from pafflow.tasks.reading.wording import shown
 from pafflow.tasks.reading.workspace import Workspace
 
 

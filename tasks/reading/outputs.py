@@ -3,17 +3,16 @@
 from pafflow.config.errors import PafflowError, listing
 from pafflow.tasks.reading.request import Request
 from pafflow.tasks.reading.stack import Stacked
-from pafflow.tasks.reading.term import Term, flag_of, shown
+from pafflow.tasks.reading.term import Term, flag_of
+from pafflow.tasks.reading.wording import shown, toml_text, two_spellings
 
 
 def output(stacked: Stacked, request: Request, term: Term) -> tuple[str, bool]:
     """Its SQL, and whether that is a DOUBLE."""
-    if request.kind == "label":
-        return term.checked_text(), False
-    if request.kind == "key":
+    if request.kind in ("label", "key"):
         text = term.checked_text()
-        exact = term.type == "BIGINT" and term.text.startswith("CAST(")  # not padded with zeros
-        return (term.value if exact or term.kind == "flag" else text), False
+        _one_spelling_each(stacked, term)
+        return (term.value if request.kind == "key" and term.type == "BIGINT" else text), False
     if request.kind == "condition":
         return _condition(stacked, request, term), False
     value = term.checked_value()
@@ -25,12 +24,22 @@ def output(stacked: Stacked, request: Request, term: Term) -> tuple[str, bool]:
         return value, False
     found = stacked.steps.first(term.text, f"{term.text} IS NOT NULL AND TRY_CAST({term.text} AS DOUBLE) IS NULL")
     word, file, row = found or ("", 0, 0)
-    fix = f'If it means missing, list it under `missing` in [data]: missing = ["{str(word)[:60]}"].'
+    fix = f"If it means missing, say so in [data]: missing = [{toml_text(word[:60])}]."
     if term.kind == "date":
         fix = f"Make a number of the date in [variables], such as year({term.name})."
     raise PafflowError(
         f"{request.origin} needs numbers, but `{term.name}` holds {shown(word)} ({stacked.place(file, row)}). {fix}"
     )
+
+
+def _one_spelling_each(stacked: Stacked, term: Term) -> None:
+    """As names of groups, 01 and 1 may be the same or not, and so may 1.10 and 1.1."""
+    if not term.written or (term.type == "DOUBLE" and term.text == term.written):
+        return
+    least, greatest = f"min({term.written})", f"max({term.written})"
+    rest = f"GROUP BY {term.value} HAVING {least} <> {greatest} ORDER BY 1 LIMIT 1"
+    for one, other in stacked.steps.fetch([least, greatest], rest):
+        raise PafflowError(two_spellings(stacked.source, term.name, one, other, "{} + 0"))
 
 
 def _computed_number(stacked: Stacked, text: str) -> str | None:

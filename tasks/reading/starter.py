@@ -1,6 +1,5 @@
 """A first config for a data file. What only the user can know is left blank, never guessed."""
 
-import json
 import os
 import re
 import textwrap
@@ -12,6 +11,7 @@ from pafflow.config.load import BLANK
 from pafflow.config.preset import built_in, read_preset
 from pafflow.tasks.reading.datafile import name_key
 from pafflow.tasks.reading.load import column_names
+from pafflow.tasks.reading.wording import toml_text
 
 _MOST_LISTED = 400
 
@@ -83,7 +83,7 @@ def starter_config(data: Data, folder: Path) -> tuple[str, str | None]:
         example = "heart_disease ~ diabetes + male + age"
     elif {"sdmvstra", "sdmvpsu"} <= keys:
         weights = [name for name in names if re.fullmatch(r"(?i)WT[A-Z0-9]+", name)]
-        join = f'join = {{ paths = [{_path(joined, folder) if joined else _quoted("BPQ_I.xpt")}], on = "SEQN" }}'
+        join = f'join = {{ paths = [{_path(joined, folder) if joined else toml_text("BPQ_I.xpt")}], on = "SEQN" }}'
         body = _NHANES.replace("$blank", BLANK).replace("$weights", ", ".join(weights[:12]))
         body = body.replace("$join", join if joined else f"# {join}  # questionnaires and examinations")
         survey, example, by = "NHANES", "hypertension ~ diabetes + male + age", '"male"'
@@ -91,7 +91,7 @@ def starter_config(data: Data, folder: Path) -> tuple[str, str | None]:
     lines = [f"# Replace each {BLANK}. Paths start from the folder of this file.", "", "[data]"]
     lines.append(f"path = {_path(path, folder)}")
     lines += [f"layout = {_path(data.layout, folder)}"] if data.layout else []
-    lines += [f"{key} = {_quoted(value)}" for key in ("member", "sheet", "table") if (value := getattr(data, key))]
+    lines += [f"{key} = {toml_text(value)}" for key in ("member", "sheet", "table") if (value := getattr(data, key))]
     listed = list(dict.fromkeys(names))
     columns = _comment([*listed[:_MOST_LISTED], *(["…"] if listed[_MOST_LISTED:] else [])])
     analysis = _ANALYSIS.replace("$example", example).replace("$by", by)
@@ -110,13 +110,9 @@ def _nhanes_demographics(path: Path, names: list[str]) -> Path | None:
 
 def _path(path: Path, folder: Path) -> str:
     try:
-        return _quoted(Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix())
+        return toml_text(Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix())
     except ValueError:  # another drive
-        return _quoted(path.absolute().as_posix())
-
-
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
+        return toml_text(path.absolute().as_posix())
 
 
 def _comment(names: Iterable[str]) -> str:

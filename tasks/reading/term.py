@@ -16,6 +16,7 @@ class Term:
     value: str  # SQL
     type: str  # of `value`
     text: str  # SQL for it as written
+    written: str | None = None  # SQL, where a number may have several spellings: 01 and 1, or 1.10 and 1.1
     computed: bool = False  # text that a variable made: the user's own spelling, so it is not doubted
     # Why a use would be a guess. Each is a whole message, raised only if that use is made.
     doubt_as_number: str | None = None
@@ -42,7 +43,6 @@ def flag_of(text: str) -> str:
     return f"CAST(TRY_CAST({text} AS BOOLEAN) AS BIGINT)"
 
 
-def shown(value: object) -> str:
-    """A value from the data, short and on one line."""
-    text = "".join(letter if letter.isprintable() else " " for letter in str(value))
-    return f"`{text[:60]}{'…' if text[60:] else ''}`"
+def as_written(text: str, number: str) -> str:
+    """SQL for a number's own spelling, less the `.0` that some programs add to a code."""
+    return rf"CASE WHEN {number} IS NOT NULL THEN regexp_replace(trim({text}), '\.0*$', '') END"

@@ -94,9 +94,8 @@ class Transport(Reader):
                 raise PafflowError(f"{self.name} holds several data sets. Export the one you need by itself.")
             end = max(0, len(content) - _CARD + width) // width * width  # rows that start before any padding can
             end = min(end, max(0, len(content) - 24) // width * width)  # and a mark may span two chunks
-            if width < _CARD and end:
-                rows = np.frombuffer(content, np.uint8, end).reshape(-1, width)
-                ever_zero |= [(~rows[:, at.start : at.start + at.length].any(axis=1)).any() for at in layout.fields]
+            if width < _CARD:
+                ever_zero |= _fields_with_zero(content[: len(content) // width * width], layout)
             if end:
                 yield memoryview(content)[:end]
             held, done = content[end:], done + end
@@ -155,6 +154,13 @@ class Transport(Reader):
 
     def _damaged(self, how: str) -> PafflowError:
         return PafflowError(f"{self.name} is damaged or cut off: {how}. Get the file again.")
+
+
+def _fields_with_zero(content: bytes, layout: _Layout) -> list[bool]:
+    """Whether each field is zero in some row that is not all zeros. One that never is, as an ID, marks real rows."""
+    rows = np.frombuffer(content, np.uint8).reshape(-1, layout.row_bytes)
+    rows = rows[rows.any(axis=1)]
+    return [not rows[:, field.start : field.start + field.length].any(axis=1).all() for field in layout.fields]
 
 
 def ibm_to_double(cells: np.ndarray) -> np.ndarray:

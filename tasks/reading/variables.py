@@ -12,7 +12,8 @@ from pafflow.tasks.reading.plan import Definition
 from pafflow.tasks.reading.source import first_line
 from pafflow.tasks.reading.stack import Stacked
 from pafflow.tasks.reading.steps import Steps
-from pafflow.tasks.reading.term import Term, number_text, shown
+from pafflow.tasks.reading.term import Term, number_text
+from pafflow.tasks.reading.wording import shown
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _YES_NO = {"yes", "no", "true", "false", "t", "f", "y", "n", "1", "0"}
@@ -68,6 +69,8 @@ def _form(
         return "NULL", ""
     if use == "truth":
         return as_truth(term), "BOOLEAN"
+    if use == "cast" and term.written:
+        return term.written, "VARCHAR"
     if use in ("cast", "folded") or (term.kind == "text" and use in ("parsed", "null", "text")):
         return term.text, "VARCHAR"
     if use == "text":
@@ -117,7 +120,7 @@ def _type_of(connection: duckdb.DuckDBPyConnection, definition: Definition, type
             cause += f". {suggestion[0]}"
         elif "VARCHAR" in cause and (texts := [at for at, kind in types.items() if kind == "VARCHAR"]):
             names = dict.fromkeys(f"`{expression.mentions[at].name}`" for at in texts)
-            cause += f". There is text, not numbers, in {listing(names)}"
+            cause += f". There is text in {listing(names)}: CAST makes a number of text, and strptime() a date"
         raise expression.error(f"{cause}.") from None
 
 

@@ -1,5 +1,6 @@
 """Columns of text that are not plain numbers: words, yes and no, padded codes, numbers with a stray word."""
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ from pafflow import sql
 from pafflow.config.data import Data
 from pafflow.tasks.reading.header import BLANKS
 from pafflow.tasks.reading.stack import Raw, Stacked
-from pafflow.tasks.reading.term import EXACT, YES_NO, Term, flag_of, number_text, shown
+from pafflow.tasks.reading.term import EXACT, YES_NO, Term, as_written, flag_of, number_text
+from pafflow.tasks.reading.wording import definition_of, shown, toml_text, two_spellings
 
 _MISSING = "('NA', 'NaN', 'nan', '#N/A', '<NA>', 'NULL')"
 _MISSING_AMONG_NUMBERS = "('na', 'n/a', '#n/a', 'nan', 'null', '#null!')"  # among words these may be answers
@@ -28,10 +30,9 @@ class Contents(NamedTuple):
     almost_numbers: int
     grouped: int
     commas_group: bool
-    yes_no_rows: int
     yes_no: int
     spelt_out: int
-    initials: int
+    initials: str
     dates: int
     zero_or_one: bool
     whole: bool
@@ -42,9 +43,8 @@ class Contents(NamedTuple):
 
 def text_term(stacked: Stacked, column: Raw, data: Data, codes: list[float], notes: list[str]) -> Term:
     steps, blanks = stacked.steps, sql.literal(BLANKS)
-    text = steps.add(
-        rf"nfc_normalize(trim(regexp_replace(trim({column.sql}, {blanks}), {_WRAPPED}, '\1\2\3'), {blanks}))"
-    )
+    unwrapped = rf"trim(regexp_replace(trim({column.sql}, {blanks}), {_WRAPPED}, '\1\2\3'), {blanks})"
+    text = steps.add(f"nfc_normalize(replace({unwrapped}, chr(160), ' '))")
     word = steps.add(f"CASE WHEN NOT ({_is_missing(text, data, codes)}) THEN {text} END")
     number = _number(stacked, word)
     found = _contents(stacked, word, number)
@@ -57,8 +57,7 @@ def text_term(stacked: Stacked, column: Raw, data: Data, codes: list[float], not
 
     if not found.words:
         return _number_term(stacked, column.name, word, number, found)
-    # A lone `F` or `N` is more likely female or north than false or no.
-    if found.yes_no == found.words and found.zero_or_one and (found.spelt_out or found.initials > 1):
+    if _is_yes_no(found):
         flag = steps.add(f"coalesce({flag_of(word)}, CAST({number} AS BIGINT))")
         # Written one way it keeps that spelling. TRUE and FALSE are 1 and 0, as from a file that has booleans.
         spelling = f"CASE WHEN lower({word}) IN ('true', 'false') THEN CAST({flag} AS VARCHAR) ELSE {word} END"
@@ -115,26 +114,24 @@ def _number_term(stacked: Stacked, name: str, word: str, number: str, found: Con
     steps = stacked.steps
     if not found.numbers:
         return Term(name, "empty", "CAST(NULL AS BIGINT)", "BIGINT", "CAST(NULL AS VARCHAR)")
-    term = Term(name, "number", number, "DOUBLE", number_text(number))
-    if found.whole and found.largest < 1e38:
-        kind = "BIGINT" if found.largest < EXACT else "HUGEINT"
+    written = steps.add(as_written(word, number))
+    if not found.whole or found.largest >= 1e38:
+        kept = found.padded or found.whole
+        return Term(name, "number", number, "DOUBLE", written if kept else number_text(number), written)
+    if found.largest < EXACT:
+        kind, whole = "BIGINT", steps.add(f"CAST({number} AS BIGINT)")
+    else:
         exact = f"coalesce(TRY_CAST({word} AS HUGEINT), CAST({number} AS HUGEINT))"
-        whole = f"CAST({number} AS BIGINT)" if kind == "BIGINT" else f"CASE WHEN {number} IS NOT NULL THEN {exact} END"
-        whole = steps.add(whole)
-        term = Term(name, "number", whole, kind, f"CAST({whole} AS VARCHAR)")
-    if not found.padded and found.largest < 1e38:
-        return term
-    written = steps.add(rf"CASE WHEN {number} IS NOT NULL THEN regexp_replace({word}, '\.0*$', '') END")
-    twins = found.padded and steps.fetch(
-        [f"min({written})", f"max({written})"],
-        f"GROUP BY {term.value} HAVING min({written}) <> max({written}) ORDER BY 1 LIMIT 1",
-    )
-    doubt = twins and (
-        f"{stacked.source}: column `{name}` holds both {shown(twins[0][0])} and {shown(twins[0][1])}. "
-        f"If they are one code, put this in [variables]: {_definition(name, '{} + 0')}. "
-        f"If they differ: {_definition(name, 'CAST({} AS VARCHAR)')}."
-    )
-    return replace(term, text=written, doubt_as_levels=doubt or None)
+        kind, whole = "HUGEINT", steps.add(f"CASE WHEN {number} IS NOT NULL THEN {exact} END")
+    if found.padded:
+        return Term(name, "number", whole, kind, written, written)
+    return Term(name, "number", whole, kind, f"CAST({whole} AS VARCHAR)")
+
+
+def _is_yes_no(found: Contents) -> bool:
+    """Initials count only as a pair: `F` alone may be female, and `N` beside `F` never and former."""
+    initials = found.initials in ("", "ny", "ft") or (found.spelt_out > 0 and len(found.initials) == 1)
+    return found.yes_no == found.words and found.zero_or_one and initials
 
 
 def _mostly_numbers(found: Contents) -> bool:
@@ -149,32 +146,20 @@ def _stray(stacked: Stacked, name: str, word: str, number: str, found: Contents)
     is_word = f"{word} IS NOT NULL AND {number} IS NULL AND lower({word}) NOT IN {_MISSING_AMONG_NUMBERS}"
     value, file, row = stacked.steps.first(word, is_word) or ("", 0, 0)
     more = f" ({found.word_rows:,} rows hold no number)" if found.word_rows > 1 else ""
-    fix = f"If it means missing, say so in [data]: missing = [{_toml(value[:60])}]."
-    if found.almost_numbers and "," in value:
+    fix = f"If it means missing, say so in [data]: missing = [{toml_text(value[:60])}]."
+    if re.match(r"(?i)(grand |sub)?(total|sum)\b", value):
+        fix = "If that row is a total of others, remove it."
+    elif found.almost_numbers and "," in value:
         fix = 'Say in [data] what marks decimals: decimal = "," or decimal = ".".'
     elif found.almost_numbers == found.words:
         fix = "Save the column as plain numbers, or list the value under `missing` in [data]."
     return (
         f"{stacked.place(file, row)}: column `{name}` holds numbers, but also {shown(value)}{more}. {fix} "
-        f"If the values are categories, put this in [variables]: {_definition(name, 'CAST({} AS VARCHAR)')}."
+        f"If the values are categories, put this in [variables]: {definition_of(name, 'CAST({} AS VARCHAR)')}."
     )
 
 
 def _twins(stacked: Stacked, name: str, word: str) -> str:
     rest = f"GROUP BY lower({word}) HAVING min({word}) <> max({word}) ORDER BY 1 LIMIT 1"
     one, other = stacked.steps.fetch([f"min({word})", f"max({word})"], rest)[0]
-    return (
-        f"{stacked.source}: column `{name}` holds both {shown(one)} and {shown(other)}. "
-        f"If they are one level, put this in [variables]: {_definition(name, 'lower({})')}. "
-        f"If they differ: {_definition(name, 'CAST({} AS VARCHAR)')}."
-    )
-
-
-def _definition(name: str, form: str) -> str:
-    if name.isidentifier() and name.isascii():
-        return f"{name} = {_toml(form.format(name))}"
-    return f"{_toml(name)} = {_toml(form.format(sql.identifier(name)))}"
-
-
-def _toml(text: str) -> str:
-    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+    return two_spellings(stacked.source, name, one, other, "lower({})")

@@ -38,6 +38,8 @@ class Workbook(Reader):
         named = [name for name in names if wanted is None or name.strip().lower() == wanted.strip().lower()]
         sheets = {name: self._load(name, "string") for name in named}
         chosen = [name for name, sheet in sheets.items() if sheet.height and (wanted or sheet.visible == "visible")]
+        chosen = [name for name in chosen if sheets[name].width > 1] or chosen  # one column is a page of notes
+        chosen.sort(key=lambda name: -sheets[name].height)
         if len(chosen) == 1:
             return chosen[0], sheets[chosen[0]]
         if named and not chosen:

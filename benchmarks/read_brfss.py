@@ -1,0 +1,120 @@
+"""The example config on a synthetic zipped transport file of CDC's size, as a whole process.
+
+python benchmarks/read_brfss.py [--rows 490000] [--keep FOLDER]
+"""
+
+import argparse
+import os
+import shutil
+import struct
+import subprocess
+import sys
+import tempfile
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+import pafflow.config
+
+COLUMNS = 330
+MOST_SECONDS, MOST_GB = 20, 2
+STATES = [code for code in range(1, 57) if code not in (3, 7, 14, 43, 52)] + [66, 72]
+BLOCK_ROWS = 10_000
+
+
+def respondents(rows: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+    state, age = np.sort(random.choice(STATES, rows)), np.minimum(random.integers(18, 90, rows), 80)
+    diabetes = random.random(rows) < 0.003 * age
+    hypertension = random.random(rows) < 0.0065 * age * np.where(diabetes, 1.7, 1)
+    return {
+        "_STATE": state,
+        "_PSU": 2013_000_001 + np.arange(rows) - np.searchsorted(state, state),
+        "_STSTR": state * 10_000 + 1011 + 10 * random.integers(0, 25, rows),
+        "_LLCPWT": random.lognormal(5.5, 1.1, rows),
+        "SEX": random.integers(1, 3, rows),
+        "_AGE80": age,
+        "_RACEGR3": random.choice([1, 2, 3, 4, 5, 9], rows, p=[0.76, 0.08, 0.05, 0.02, 0.07, 0.02]),
+        "DIABETE3": np.where(diabetes, 1, 3),
+        "_RFHYPE5": np.where(hypertension, 2, 1),
+    }
+
+
+def ibm(values: np.ndarray) -> np.ndarray:
+    """Positive numbers as IBM floats."""
+    fraction, twos = np.frexp(values.astype(float))
+    sixteens = -(-twos // 4)
+    digits = np.ldexp(fraction, twos - 4 * sixteens + 56).astype(np.uint64)
+    return digits | ((sixteens + 64).astype(np.uint64) << np.uint64(56))
+
+
+def transport_header(names: list[str]) -> bytes:
+    def card(kind: str, numbers: str = "0" * 30) -> bytes:
+        return f"HEADER RECORD*******{kind:8}HEADER RECORD!!!!!!!{numbers}  ".encode()
+
+    def about(name: str, kind: str) -> bytes:
+        stamp = "01JAN24:00:00:00"
+        return f"{'SAS':8}{name:8}{kind:8}{'9.4':40}{stamp}{stamp:80}".encode()
+
+    fields = b"".join(
+        struct.pack(">4h8s48s8x8s4xi52x", 1, 0, 8, at + 1, f"{name:8}".encode(), b" " * 48, b" " * 8, 8 * at)
+        for at, name in enumerate(names)
+    )
+    start = card("LIBRARY") + about("SAS", "SASLIB") + card("MEMBER", f"{160:020}{140:010}") + card("DSCRPTR")
+    start += about("LLCP2013", "SASDATA") + card("NAMESTR", f"{len(names):010}{0:020}")
+    return start + fields + b" " * (-len(fields) % 80) + card("OBS")
+
+
+def write_zip(path: Path, rows: int) -> None:
+    random = np.random.default_rng(2013)
+    used = respondents(rows, random)
+    names = [f"Q{at}" for at in range(COLUMNS - len(used))] + list(used)
+    # Like CDC's, the other columns are mostly skipped questions and a few small codes.
+    answers = np.append(ibm(np.arange(1, 5)), np.uint64(ord(".") << 56))
+    asked = random.random(COLUMNS - len(used)) < 0.4
+    others = answers[np.where(asked, random.choice(4, (BLOCK_ROWS, len(asked)), p=[0.6, 0.3, 0.07, 0.03]), 4)]
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive:  # noqa: SIM117
+        with archive.open("LLCP2013.XPT ", "w", force_zip64=True) as file:
+            file.write(transport_header(names))
+            for start in range(0, rows, BLOCK_ROWS):
+                block = np.column_stack([ibm(values[start : start + BLOCK_ROWS]) for values in used.values()])
+                file.write(np.hstack([others[: len(block)], block]).astype(">u8").tobytes())
+            file.write(b" " * (-rows * 8 * COLUMNS % 80))
+
+
+def measure(folder: Path, cache: Path) -> tuple[float, float]:
+    """Seconds and peak gigabytes."""
+    command = [sys.executable, "-c", "from pafflow.cli import main; main()", "run", "brfss.toml", "--direct"]
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        command, cwd=folder, env={**os.environ, "PAFFLOW_CACHE": str(cache)}, stdout=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit("pafflow failed.")
+    return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=490_000)
+    parser.add_argument("--keep", type=Path, help="keep the synthetic zip in this folder, and reuse it")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = (options.keep or Path(scratch)) / f"synthetic-{options.rows}"
+        folder.mkdir(parents=True, exist_ok=True)
+        shutil.copy(Path(pafflow.config.__file__).parent / "examples" / "brfss.toml", folder)
+        path = folder / "LLCP2013XPT.ZIP"
+        if not path.exists():
+            write_zip(path, options.rows)
+        size = f"{path.stat().st_size / 1e6:.0f} MB zipped, {options.rows * 8 * COLUMNS / 1e9:.2f} GB unpacked"
+        print(f"Synthetic BRFSS: {options.rows:,} rows, {COLUMNS} columns, {size}")
+        figures = {cache: measure(folder, Path(scratch) / "cache") for cache in ("cold", "warm")}
+    for cache, (seconds, gigabytes) in figures.items():
+        print(f"{cache} cache: {seconds:.1f} s, {gigabytes:.2f} GB (targets: {MOST_SECONDS} s, {MOST_GB} GB)")
+    return int(figures["cold"][0] > MOST_SECONDS or figures["cold"][1] > MOST_GB)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
