@@ -43,7 +43,11 @@ def fits(view: View) -> Counter[str]:
         if not row.is_total:
             cells[row.labels].append(row)
     return Counter(
-        "suppressed" if rows[0].is_suppressed else "none" if all(row["paf"] is None for row in rows) else used[labels]
+        "suppressed"
+        if rows[0].is_suppressed
+        else "none"
+        if all(row["paf"] is None for row in rows)
+        else used.get(labels, "none")
         for labels, rows in cells.items()
     )
 
@@ -58,19 +62,26 @@ def describe_fits(view: View) -> str:
         "suppressed": "had too few cases to publish",
     }
     if len(counts) == 1:
-        who = f"All {counts.total():,} subgroups" if counts.total() > 1 else "The analysis"
+        who = f"All {counts.total():,} subgroups" if counts.total() > 1 else "The fit"
         return f"{who} {outcomes[next(iter(counts))]}."
     parts = [f"{counts[kind]:,} {outcome}" for kind, outcome in outcomes.items() if counts[kind]]
     return f"Of {counted(counts.total(), 'subgroup')}, {series(parts)}."
 
 
+def _general_notes(view: View) -> set[str]:
+    """What every estimate's note says, and the run's notes too."""
+    each = [set((row["note"] or "").split("; ")) for row in view.rows if row["paf"] is not None]
+    shared = set.intersection(*each) if each else set()
+    return {part for part in shared if any(note.endswith(f": {part}.") for note in view.results.notes)}
+
+
 def note_tables(views: Sequence[View]) -> list[Table]:
     """Every row with a note of its own. Notes on a whole analysis are among the run's notes."""
-    general = "\n".join(views[0].results.notes)
+    general = {view.analysis.name: _general_notes(view) for view in views}
 
-    def note(_: View, row: Row) -> str:
-        parts = (row["note"] or "").split("; ")
-        return "; ".join(part for part in parts if not part.startswith(_SAID_ELSEWHERE) and part not in general)
+    def note(view: View, row: Row) -> str:
+        own = (part for part in (row["note"] or "").split("; ") if part not in general[view.analysis.name])
+        return "; ".join(part for part in own if not part.startswith(_SAID_ELSEWHERE))
 
     def status(_: View, row: Row) -> str:
         return row.why_empty if row["paf"] is None else row["status"]

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 from pafflow.tasks.reporting.forest import Entry, forest
@@ -120,16 +121,15 @@ class _Painter:
             found.sort(key=lambda each: -year.years[each[0].labels[year.place]])
         self.left_some_out |= len(found) > MOST_PANELS
         found = found[:MOST_PANELS]
-        # What the page opens with should not be a slice in which nearly everything is flagged.
-        if len(found) > 1 and not (year and year in held):
-            best = max(found, key=lambda each: sum(row.is_sound for row in each))
-            if 2 * sum(row.is_sound for row in found[0]) < sum(row.is_sound for row in best):
-                found = [best, *(each for each in found if each is not best)]
         return [(self.view.describe(each[0].labels, held), each) for each in found]
 
     def _maps(self, scenario: Scenario, rows: list[Row], axis: Axis) -> Iterator[Figure]:
         slices = self._slices(rows, axis)
         colours = Colours([row for _, each in slices for row in each if row.labels[axis.place] in axis.states])
+        # The page opens with the first, which should not be one in which most states are flagged.
+        sound = [sum(row.is_sound for row in each) for _, each in slices]
+        if slices and not self.year and 2 * sound[0] < max(sound):
+            slices.insert(0, slices.pop(sound.index(max(sound))))
         strangers = [level for level in axis.levels if level not in axis.states]
         for where, each in slices:
             of_level = {row.labels[axis.place]: row for row in each}
@@ -195,7 +195,9 @@ class _Painter:
         for where, each in slices:
             if axis.states:  # they have no order of their own
                 each.sort(key=lambda row: (row.labels[axis.place] not in axis.totals, *_rank(row)))
-            entries = [Entry(axis.show(row.labels[axis.place]), row) for row in each]
+            # Only this column's totals stand out: every row may be a total over the other columns.
+            labelled = [(row.labels[axis.place], row) for row in each]
+            entries = [Entry(axis.show(label), replace(row, is_total=label in axis.totals)) for label, row in labelled]
             shared = [row for _, other in slices for row in other]
             yield forest(self._heading("forest", scenario, [axis], where), entries, self.view.ci, scale_of=shared)
 

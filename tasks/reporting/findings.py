@@ -33,6 +33,9 @@ def find(view: View) -> Finding:
     if others[MOST_SCENARIOS:]:
         details.append(_say("The tables have {} more.", counted(len(others) - MOST_SCENARIOS, "scenario")))
     details += [*_shares(view, main), *_comparisons(view, main), *_reliability(view, main)]
+    notes = (note for row in view.rows if row["note"] for note in row["note"].split("; "))
+    if warning := next((note for note in notes if "overstates" in note), None):
+        details.insert(0, _say('<span class="caution">{}.</span>', words.capital(warning)))
     return Finding(view.analysis.name, _headline(view, main), details)
 
 
@@ -45,8 +48,7 @@ def _headline(view: View, scenario: Scenario) -> Markup:
     where = view.describe(row.labels)
     opening = _say("For {}, ", where) if where else Markup()
     if row["paf"] is None:
-        text = _say("{}{} {} is {}: {}.", opening, "the" if where else "The", _share(view, scenario), *_why_empty(row))
-        return text
+        return _say("{}{} {} is {}: {}.", opening, "the" if where else "The", _share(view, scenario), *_why_empty(row))
     return Markup(" ").join([_statement(view, scenario, row, opening), *_cautions(view, row)])
 
 
@@ -107,9 +109,14 @@ def _count(view: View, row: Row) -> Markup:
         weighted = "weighted " if getattr(view.design, "weight", None) else ""
         among = f"the study’s {words.whole(row['weighted_cases'])} {weighted}cases"
     yearly = " a year" if "yearly averages" in (row["note"] or "") else ""
-    return _say(
-        "about <b>{}</b>{} of {}{}", about(row["attributable"]), f" ({limits})" if limits else "", among, yearly
-    )
+    size = about(abs(row["attributable"]))
+    if row["attributable"] < 0:
+        lower, upper = (
+            None if row[name] is None else -row[name] for name in ("attributable_upper", "attributable_lower")
+        )
+        limits = words.limits(lower, upper, about)
+        return _say("about <b>{}</b> more cases{} on top of {}{}", size, f" ({limits})" * bool(limits), among, yearly)
+    return _say("about <b>{}</b>{} of {}{}", size, f" ({limits})" * bool(limits), among, yearly)
 
 
 def _cautions(view: View, row: Row) -> Iterator[Markup]:
@@ -118,8 +125,8 @@ def _cautions(view: View, row: Row) -> Iterator[Markup]:
     if row["flag"]:
         yield _say('<span class="caution">Flagged as unreliable: {}.</span>', row["flag"])
     for note in (row["note"] or "").split("; "):
-        if "overstates" in note or "outside the observed range" in note:
-            yield _say('<span class="caution">Note: {}{}.</span>', "this " * note.startswith("takes"), note)
+        if "outside the observed range" in note:
+            yield _say('<span class="caution">This {}.</span>', note)
 
 
 def _spread(view: View, scenario: Scenario, cells: list[Row]) -> Markup:
@@ -168,45 +175,47 @@ def _margin(view: View, scenario: Scenario, axis: Axis) -> list[Row]:
 
 def _rankings(view: View, scenario: Scenario) -> Iterator[Markup]:
     if len(view.axes) == 1 or not view.overall(scenario):
-        yield from _ranking(view, "The share", [row for row in view.of(scenario) if not row.is_total])
+        yield from _ranking(view, view.axes, [row for row in view.of(scenario) if not row.is_total])
     if len(view.axes) > 1:
         for axis in view.axes:
-            yield from _ranking(view, f"By {axis.name}, the share", _margin(view, scenario, axis))
+            yield from _ranking(view, [axis], _margin(view, scenario, axis))
 
 
-def _ranking(view: View, subject: str, rows: list[Row]) -> Iterator[Markup]:
+def _ranking(view: View, axes: list[Axis], rows: list[Row]) -> Iterator[Markup]:
     sound = sorted((row for row in rows if row.is_sound), key=lambda row: -row["paf"])
     flagged = [row for row in rows if row["paf"] is not None and row["flag"]]
     if len(sound) < 2:
-        if len(sound) + len(flagged) > 1:
-            yield _say("{} is not ranked, as too few subgroups are free of flags.", subject)
+        if flagged and len(sound) + len(flagged) > 1:
+            yield _say("Too few estimates by {} are free of flags to rank them.", series(axis.name for axis in axes))
         return
     top, bottom = sound[0], sound[-1]
-    if top["paf"] == bottom["paf"]:
-        return
-    count = Markup() if view.overall(view.leading[0]) else _count(view, top)
-    text = _say(
-        "{} is highest for <b>{}</b>, at {} ({}){}, and lowest for {}, at {} ({}){}.",
-        subject,
-        view.describe(top.labels),
-        percent(top["paf"]),
-        _interval(view, top),
-        _say(" or {}", count) if count else "",
-        view.describe(bottom.labels),
-        percent(bottom["paf"]),
-        words.limits(bottom["paf_lower"], bottom["paf_upper"], percent) or "no interval",
-        f", among the {len(sound):,} with an estimate and no flag" if len(sound) < len(rows) else "",
-    )
+    if top["paf"] != bottom["paf"]:
+        among = f"Of the {len(sound):,} with an estimate and no flag, the" if len(sound) < len(rows) else "The"
+        text = _say(
+            "{} share is highest for <b>{}</b>: {}", among, view.describe(top.labels), _with_interval(view, top)
+        )
+        if not view.overall(view.leading[0]) and (count := _count(view, top)):
+            text += ", or " + count
+        text += f". It is lowest for {view.describe(bottom.labels)}: {_with_interval(view, bottom)}."
+        overlap = any(_overlap(top, row) for row in sound[1:]) or any(_overlap(row, bottom) for row in sound[:-1])
+        # A test of the only two levels says more than their intervals do.
+        tested = len(rows) == 2 and any(axis.column.lower() in map(str.lower, view.analysis.compare) for axis in axes)
+        if overlap and not tested:
+            text += " Intervals overlap, so the order is uncertain."
+        yield text
     if higher := [row for row in flagged if row["paf"] > top["paf"]]:
         peak = max(higher, key=lambda row: row["paf"])
-        template = " {} higher, but too unreliable to rank ({}{} for {})."
         are = counted(len(higher), "flagged estimate") + (" are" if higher[1:] else " is")
-        text += _say(template, are, "up to " * (len(higher) > 1), percent(peak["paf"]), view.describe(peak.labels))
-    if top["paf_lower"] is None or any(
-        row["paf_upper"] is None or row["paf_upper"] > top["paf_lower"] for row in sound[1:]
-    ):
-        text += " Intervals overlap, so the order is uncertain."
-    yield text
+        size = "up to " * (len(higher) > 1) + percent(peak["paf"])
+        yield _say("{} higher, but too unreliable to rank: {} for {}.", are, size, view.describe(peak.labels))
+
+
+def _with_interval(view: View, row: Row) -> str:
+    return f"{percent(row['paf'])} ({_interval(view, row)})"
+
+
+def _overlap(higher: Row, lower: Row) -> bool:
+    return higher["paf_lower"] is None or lower["paf_upper"] is None or lower["paf_upper"] > higher["paf_lower"]
 
 
 def _shares(view: View, main: Scenario) -> Iterator[Markup]:
@@ -214,7 +223,7 @@ def _shares(view: View, main: Scenario) -> Iterator[Markup]:
         return
     rows = [(each, view.overall(each)) for each in view.scenarios.values() if each.kind == "share"]
     parts = [
-        f"{words.spoken(each.variables[0])} {percent(row['paf'])} ({_interval(view, row)}{', flagged' * bool(row['flag'])})"
+        f"{words.spoken(each.variables[0])} {_with_interval(view, row)}{' (flagged)' * bool(row['flag'])}"
         for each, row in rows
         if row is not None and row["paf"] is not None
     ]
@@ -234,10 +243,9 @@ def _comparisons(view: View, scenario: Scenario) -> Iterator[Markup]:
         clear = sorted((row for row in family if row["p_adjusted"] < alpha), key=lambda row: -abs(row["difference"]))
         reference = family[0]["reference"]
         against = "the total" if reference in axis.totals else axis.describe(reference)
-        text = (
-            f"Against {against}, {len(clear) or 'none'} of {counted(len(family), 'comparison')} "
-            f"{'show' if clear[1:] else 'shows'} a clear difference (adjusted p below {alpha:g})"
-        )
+        some = f"{len(clear) or 'none'} of {len(family):,} comparisons {'show' if clear[1:] else 'shows'} a"
+        only = f"the one comparison shows {'a' if clear else 'no'}"
+        text = f"Against {against}, {some if family[1:] else only} clear difference (adjusted p below {alpha:g})"
         named = [
             f"{view.describe(row.labels)}, {words.points(abs(row['difference']))} points "
             f"{'higher' if row['difference'] > 0 else 'lower'}{' (flagged)' * bool(row['flag'])}"
@@ -264,6 +272,6 @@ def _reliability(view: View, scenario: Scenario) -> Iterator[Markup]:
             sentences.append("Subgroups that are not estimable enter the total with no attributable cases.")
         if (overall["share_missing"] or 0) >= 0.005:
             done = "are scaled up for" if view.analysis.scale_to_population else "leave out"
-            sentences.append(f"Counts {done} the {percent(overall['share_missing'])} of people with missing values.")
+            sentences.append(f"Counts {done} people with missing values ({percent(overall['share_missing'])} of all).")
     if sentences:
         yield escape(" ".join(sentences))

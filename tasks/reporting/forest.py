@@ -81,7 +81,7 @@ def _line(canvas: Canvas, row: Row, label: list[str], scale: Scale, y: float, ba
     if bars:
         left, right = sorted((scale(0), scale(row["paf"])))
         paint = {"fill": canvas.hatch, "stroke": AMBER} if row["flag"] else {"fill": "#8dbbdf"}
-        parts.append(element("rect", "", x=left, y=y - 8, width=max(right - left, 1.0), height=16, **paint))
+        parts.append(element("rect", x=left, y=y - 8, width=max(right - left, 1.0), height=16, **paint))
         parts += marks.interval(row, scale, y, colour=INK)
     else:
         parts += marks.interval(row, scale, y)

@@ -7,7 +7,7 @@ GLOSSARY = {
         "What is taken away or changed: an exposure, several together (a+b), one exposure's average share of "
         "their joint PAF (average:a), or a scenario named in the config."
     ),
-    "n": "People analysed, unweighted. In a two-phase study, those of phase two. In the sheet people, a count of people.",
+    "n": "People, unweighted. In estimates, those analysed: in a two-phase study, those of phase two.",
     "cases": "Cases among the people analysed, unweighted.",
     "population": (
         "The weighted number of people; a yearly average where the note says so. "
@@ -33,7 +33,7 @@ GLOSSARY = {
     "paf_se": "The standard error of paf. The Bonferroni method has none.",
     "paf_lower": "The lower confidence limit of paf.",
     "paf_upper": "The upper confidence limit of paf.",
-    "attributable": "Attributable cases: paf times weighted_cases. Where cases were oversampled, among the study's cases.",
+    "attributable": "Attributable cases: paf times weighted_cases. In case-control designs, among the study's cases.",
     "attributable_se": "The standard error of attributable, with the population held fixed.",
     "attributable_lower": "The lower confidence limit of attributable.",
     "attributable_upper": "The upper confidence limit of attributable.",

@@ -59,11 +59,11 @@ def point(row: Row, x: float, y: float) -> str:
     if row.is_total:
         corners = [(x - 5, y), (x, y - 5), (x + 5, y), (x, y + 5)]
         return _polygon(corners, **(flagged if row["flag"] else {"fill": INK}))
-    return element("circle", "", cx=x, cy=y, r=3.5, **(flagged if row["flag"] else {"fill": BLUE}))
+    return element("circle", cx=x, cy=y, r=3.5, **(flagged if row["flag"] else {"fill": BLUE}))
 
 
 def _polygon(corners: Sequence[tuple[float, float]], **attributes: object) -> str:
-    return element("polygon", "", points=" ".join(f"{x:.1f},{y:.1f}" for x, y in corners), **attributes)
+    return element("polygon", points=" ".join(f"{x:.1f},{y:.1f}" for x, y in corners), **attributes)
 
 
 def key(rows: Sequence[Row], scale: Scale, flagged: str = "Hollow and dashed") -> list[str]:

@@ -23,7 +23,7 @@ _VARIANCES = {
     "(Graubard and Fears, 2005)",
     "vaish": "Standard errors of the PAF and of attributable cases came from the approximation that takes the "
     "correlation between the exposed share and the ratio from the unadjusted ratio (Vaish and Khavjou, 2017)",
-    "jackknife": "Standard errors came from the jackknife, leaving out one sampling unit at a time and refitting the model",
+    "jackknife": "Standard errors came from the jackknife, refitting the model without each sampling unit in turn",
     "benichou-gail": "Standard errors came from the delta method for case-control data (Benichou and Gail, 1990)",
     "delta": "Standard errors came from the delta method (Schill and Drescher, 2014)",
     "sandwich": "Standard errors came from the sandwich estimator over the G matched sets, multiplied in variance by "
@@ -77,7 +77,8 @@ def _data(config: Config) -> Iterator[str]:
         )
     else:
         strata = f", and phase two sampled within strata of {series(design.strata)}" * bool(design.strata)
-        yield f"We analysed a two-phase study with a {'pro' if design.prospective else 'retro'}spective phase one{strata}."
+        phase_one = "prospective" if design.prospective else "retrospective"
+        yield f"We analysed a two-phase study with a {phase_one} phase one{strata}."
     if config.data.where:
         kept = ", keeping the full design for variances" * (design.type == "survey")
         yield f"The population was restricted to {config.data.where}{kept}."
@@ -105,7 +106,7 @@ def _model(view: View) -> Iterator[str]:
         )
         yield f"Where it failed, through separation or lack of convergence, we tried {tried}."
     if counts["limit"] or counts["suppressed"]:
-        yield "Where no model had a finite estimate, we took the limit of the full model, fitting separated people exactly."
+        yield "Where no model had a finite estimate, we took the full model’s limit."
 
 
 def _drops_one(fallback: str) -> bool:
@@ -234,7 +235,7 @@ def _assumptions(views: Sequence[View]) -> Iterator[str]:
         "Otherwise the PAF describes an association, not cases that could be prevented."
     )
     yield "Removing the exposure gives people the risk of the unexposed, and changes nothing else about them."
-    yield "People left out for missing values are like those analysed, and exposure and outcome are measured without error."
+    yield "People with missing values are like those analysed, and the variables are measured without error."
     if design.type == "survey":
         yield (
             "The sample, with its weights, represents the population. Where exposure and outcome were recorded at the "

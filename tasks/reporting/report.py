@@ -88,16 +88,16 @@ def write_report(results: Results, folder: Path, changes: list[str] | None = Non
 def write_overview(studies: Mapping[str, Results], path: Path) -> None:
     """One page with each study's findings, main figures and tables. It links to `<key>/report.html` beside it."""
     names = Names()
-    entries = [(quote(key), _study(results, names, most_figures=3)) for key, results in studies.items()]
+    entries = [(quote(key), _study(results, names)) for key, results in studies.items()]
     _write_page(path, "overview.html", title="pafflow: example studies", entries=entries, page_rows=ROWS_A_TABLE)
 
 
-def _study(results: Results, names: Names, most_figures: int = FIGURES_A_SECTION) -> Study:
+def _study(results: Results, names: Names) -> Study:
     views = [View(results, analysis) for analysis in results.config.analysis]
     groups: dict[str | None, list[View]] = {}
     for view in views:
         groups.setdefault(view.analysis.name if view.axes else None, []).append(view)
-    most = max(min(most_figures, FIGURES // len(groups)), 1)
+    most = max(min(FIGURES_A_SECTION, FIGURES // len(groups)), 1)
     sections = [
         Section(
             group[0].analysis.name if len(group) == 1 else "Analyses without subgroups",

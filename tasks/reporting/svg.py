@@ -14,21 +14,22 @@ MARGIN = 8
 INK, GREY, RULE, BLUE, AMBER = "#1b2733", "#55616d", "#dde3e8", "#17558c", "#8a5200"
 
 
-def element(name: str, content: str = "", **attributes: object) -> str:
+def element(name: str, content: str = "", /, **attributes: object) -> str:
     """`content` is markup. Attributes are escaped, and `font_size` stands for `font-size`."""
-    pairs = "".join(
-        f' {key.rstrip("_").replace("_", "-")}="{f"{value:.1f}" if isinstance(value, float) else escape(clean(str(value)))}"'
-        for key, value in attributes.items()
-        if value is not None
-    )
+    pairs = "".join(_attribute(key, value) for key, value in attributes.items() if value is not None)
     return f"<{name}{pairs}>{content}</{name}>" if content else f"<{name}{pairs}/>"
 
 
-def text(x: float, y: float, words: str, anchor: str | None = None, **attributes: object) -> str:
+def _attribute(key: str, value: object) -> str:
+    spelt = f"{value:.1f}" if isinstance(value, float) else escape(clean(str(value)))
+    return f' {key.rstrip("_").replace("_", "-")}="{spelt}"'
+
+
+def text(x: float, y: float, words: str, anchor: str | None = None, /, **attributes: object) -> str:
     return element("text", escape(clean(words)), x=x, y=y, text_anchor=anchor, **attributes)
 
 
-def line(x1: float, y1: float, x2: float, y2: float, stroke: str = RULE, **attributes: object) -> str:
+def line(x1: float, y1: float, x2: float, y2: float, stroke: str = RULE, /, **attributes: object) -> str:
     return element("line", x1=x1, y1=y1, x2=x2, y2=y2, stroke=stroke, **attributes)
 
 
@@ -68,7 +69,7 @@ def ticks(low: float, high: float, most: int) -> list[float]:
     """Round values that enclose the range in at most `most` steps."""
     high = high if high - low > 1e-9 else low + 0.01
     power = 10.0 ** math.floor(math.log10((high - low) / most))
-    for step in (power * factor for factor in (1, 2, 5, 10, 20, 50)):
+    for step in (power * factor for factor in (1, 2, 2.5, 5, 10, 20, 50)):
         first, last = math.floor(low / step + 1e-9), math.ceil(high / step - 1e-9)
         if last - first <= most:
             break
@@ -107,6 +108,7 @@ class Heading:
 class Figure:
     name: str
     svg: str
+    is_tall: bool  # the page pairs tall figures with tall ones
 
 
 class Canvas:
@@ -133,7 +135,7 @@ class Canvas:
     def finish(self, *key: str) -> Figure:
         self.paragraph(" ".join([*filter(None, key), *self.heading.notes]), 11, most=10, fill=GREY)
         height = math.ceil(self.y + 10)
-        stripes = element("rect", width=6, height=6, fill="#fff") + line(3, 0, 3, 6, "#e6c48a", stroke_width=2)
+        stripes = element("rect", width=6, height=6, fill="#fff") + line(3, 0, 3, 6, "#ecd0a0", stroke_width=1.5)
         pattern = element(
             "pattern",
             stripes,
@@ -157,4 +159,4 @@ class Canvas:
             font_size=12,
             fill=INK,
         )
-        return Figure(self.heading.name, svg)
+        return Figure(self.heading.name, svg, height > 1.25 * WIDTH)

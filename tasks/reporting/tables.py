@@ -96,7 +96,7 @@ def _remarks(rows: Sequence[tuple[View, Row]]) -> tuple[Column, str]:
             status = "fallback" * (row.values.get("status") == "fallback" and not row.is_total)
         return "; ".join(filter(None, [status, flags]))
 
-    key = "; ".join(f"{letter}, {reason}" for reason, letter in letters.items())
+    key = "; ".join(f"({letter}) {reason}" for reason, letter in letters.items())
     return text_column("Remarks", remark, "remark"), f"{FLAG} Flagged as unreliable: {key}." if key else ""
 
 
@@ -120,7 +120,7 @@ def estimate_tables(views: Sequence[View]) -> list[Table]:
         weighted = [_number("Weighted cases", "weighted_cases", words.whole)] * bool(getattr(design, "weight", None))
         sample += [phase_one] if design.type == "two-phase" else weighted
         notes = [flags, *_label_notes(views), _TERMS]
-        columns = [*keys, *_model_columns(views), *paf, _number("SE of PAF", "paf_se", words.points), remarks]
+        columns = [*keys, *_model_columns(views), *paf, _number("SE", "paf_se", words.points), remarks]
         return [
             make_table("Odds ratios and attributable fractions", columns, rows, notes),
             make_table("Attributable cases", [*keys, *sample, exposed, *attributable, remarks], rows, counts),
@@ -128,9 +128,11 @@ def estimate_tables(views: Sequence[View]) -> list[Table]:
     ratio = _estimate(views, measures, "ratio", words.ratio)
     prevalence = _number("Prevalence, %" if design.type == "survey" else "Risk, %", "prevalence", words.points)
     meanings = {"RR": "RR, risk or prevalence ratio.", "OR": "OR, odds ratio."}
-    notes = [flags, "People and cases are unweighted." * (design.type == "survey"), *_label_notes(views)]
+    notes = [flags, *_label_notes(views)]
     if any(row["ratio"] is not None for _, row in rows):
         notes += [meanings[measure] for measure in measures.split(" or ")]
+    if design.type == "survey":
+        sample = [_number("Sample size", "n", words.whole), _number("Cases in sample", "cases", words.whole)]
     population = [_number("Population", "population", words.whole), _number("Cases", "weighted_cases", words.whole)]
     return [
         make_table("Attributable fractions", [*keys, *sample, prevalence, exposed, *ratio, *paf, remarks], rows, notes),
@@ -156,8 +158,8 @@ def _count_notes(views: Sequence[View], rows: Sequence[tuple[View, Row]]) -> lis
 
 
 _TERMS = (
-    "The terms are those of the exposure. A level is set against its variable’s base level, and a number’s odds ratio "
-    "is for one unit. With an interaction, a main term holds at the base level of the other variable."
+    "The terms are those of the exposure. A level is set against its variable’s reference level, and a number’s odds "
+    "ratio is for one unit. With an interaction, a main term holds at the base level of the other variable."
 )
 
 
@@ -190,12 +192,15 @@ def _model_columns(views: Sequence[View]) -> list[Column]:
         text = words.limits(term["ratio_lower"], term["ratio_upper"], words.ratio)
         return f"({f'{view.ci} ' * (_ci(views) == 'CI')}{text})" if text else ""
 
+    def model(_: View, row: Row) -> str:
+        return "" if row.is_suppressed else (row["model"] or "").split("~")[-1].strip()
+
     def deviance(view: View, row: Row) -> Cell:
         value = None if row["paf"] is None else fits.get((view.analysis.name, row.labels))
         return "" if value is None else words.decimal(value, 1), value
 
     return [
-        text_column("Model", lambda _, row: None if row.is_suppressed else (row["model"] or "").split("~")[-1].strip()),
+        text_column("Model", model, "text model"),
         Column("−2 log-likelihood", "number", deviance),
         lines("Term", "term", lambda _, term: term["term"]),
         lines("β (SE)", "number", coefficient, "coefficient"),

@@ -33,11 +33,11 @@ def _tile(canvas: Canvas, row: Row | None, colours: Colours, box: tuple[float, f
     """The tile, and the colour for text on it."""
     place = dict(zip(("x", "y", "width", "height"), box, strict=True))
     if row is None or row["paf"] is None:
-        return element("rect", "", **place, rx=2, fill="#fff", stroke="#9aa5af", stroke_dasharray="2 2"), GREY
+        return element("rect", **place, rx=2, fill="#fff", stroke="#9aa5af", stroke_dasharray="2 2"), GREY
     if row["flag"]:
-        return element("rect", "", **place, rx=2, fill=canvas.hatch, stroke=AMBER, stroke_width=0.5), INK
+        return element("rect", **place, rx=2, fill=canvas.hatch, stroke=AMBER, stroke_width=0.5), INK
     fill = colours(row["paf"])
-    return element("rect", "", **place, rx=2, fill=fill), "#fff" if fill in _BLUES[3:] else INK
+    return element("rect", **place, rx=2, fill=fill), "#fff" if fill in _BLUES[3:] else INK
 
 
 def _value(row: Row | None) -> str:
@@ -54,7 +54,7 @@ def _finish(canvas: Canvas, colours: Colours, rows: Sequence[Row | None], *notes
     x, y = MARGIN + 8.0, canvas.y
 
     def swatch(label: str, **paint: object) -> None:
-        canvas.add(element("rect", "", x=x, y=y, width=40, height=11, **paint))
+        canvas.add(element("rect", x=x, y=y, width=40, height=11, **paint))
         canvas.add(text(x + 20, y + 24, label, "middle", font_size=11, fill=GREY))
 
     if colours.has_negative:
@@ -97,7 +97,7 @@ def heat_map(
     heading: Heading, down: Axis, across: Axis, rows: Mapping[tuple[str, str], Row], colours: Colours
 ) -> Figure:
     canvas = Canvas(heading)
-    room = min(max(svg.text_width(down.show(label)[:200]) for label in down.labels) * 1.06 + 6, 120)
+    room = min(max(svg.text_width(down.show(label)[:200]) for label in down.labels) * 1.06 + 6, 126)
     left = MARGIN + room
     step = (WIDTH - MARGIN - left) / len(across.labels)
     height = 16 if len(down.labels) > 20 else 26

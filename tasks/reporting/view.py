@@ -48,7 +48,11 @@ class Axis:
         """The label where no heading says what it is."""
         if label in self.totals:
             return f"every {self.name}" if label == ALL else f"standardised for {self.name}"
-        return self.show(label) if label in self.states else f"{self.name} {self.show(label)}"
+        if label in self.states:
+            return self.show(label)
+        if label in ("0", "1"):
+            return f"{self.name} = {label}"
+        return f"{self.name} “{label}”" if label[:1].isalpha() else f"{self.name} {self.show(label)}"
 
 
 @dataclass(frozen=True)

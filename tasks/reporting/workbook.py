@@ -27,7 +27,7 @@ _FORMATS = (
 
 
 def write_workbook(results: Results, path: Path, about: Sequence[tuple[str, str]], most_rows: int = MOST_ROWS) -> None:
-    """`about` holds the rows of the last sheet, which keeps the methods with the numbers when the file travels alone."""
+    """`about` holds the rows of the last sheet, which keeps the methods with the numbers."""
     tables = {name: getattr(results, name) for name in _SHEETS if len(getattr(results, name)) or name != "contrasts"}
     # In memory, so that a full disk is an ordinary OSError and a killed run leaves nothing among the temporary files.
     content = io.BytesIO()
