@@ -1,7 +1,9 @@
 """How a command ends: its exit status, its last words, and Ctrl-C."""
 
+import _thread
 import signal
 import sys
+import threading
 from types import FrameType
 
 DIFFERENT = 1  # also Python's own status after a bug
@@ -23,11 +25,22 @@ def stop_on_signals() -> None:
         number = getattr(signal, name, None)
         if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # `nohup` stays in force
             signal.signal(number, _stop)
+    sys.unraisablehook = _stop_again
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
     _received.append(number)
     raise KeyboardInterrupt
+
+
+def _stop_again(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Python prints and drops an exception that lands in a finalizer, so such a Ctrl-C is sent once more."""
+    if not _received:
+        sys.__unraisablehook__(unraisable)
+    elif unraisable.exc_type is KeyboardInterrupt:
+        again = threading.Timer(0.05, _thread.interrupt_main)
+        again.daemon = True
+        again.start()
 
 
 def stopped_by() -> int | None:

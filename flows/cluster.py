@@ -3,10 +3,11 @@
 import importlib.util
 import ipaddress
 import logging
+import multiprocessing
 import os
 import pickle
-import signal
 import tempfile
+import threading
 import time
 import warnings
 from collections import deque
@@ -14,18 +15,18 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
 from pafflow.config.errors import PafflowError
 from pafflow.flows.failure import unguarded
+from pafflow.flows.signals import children_spared_ctrl_c
 from pafflow.tasks.runner import Runner
 from pafflow.tasks.storage.faults import PassingFault
 from pafflow.tasks.storage.manifest import versions
 
 if TYPE_CHECKING:
-    from distributed import Client, Future
+    from distributed import Client, Future, LocalCluster
 
 Batch = TypeVar("Batch")
 Result = TypeVar("Result")
@@ -55,10 +56,11 @@ def local_cluster(workers: int) -> Iterator[str]:
 
     # Numerical libraries can hold the interpreter for longer than Dask waits for a sign of life.
     options = {"distributed.scheduler.worker-ttl": None, "logging.distributed": "critical"}
+    others = set(multiprocessing.active_children())
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(options))
         private = stack.enter_context(tempfile.TemporaryDirectory(prefix="pafflow-", ignore_cleanup_errors=True))
-        with _ctrl_c_held_back():
+        with children_spared_ctrl_c():
             cluster = LocalCluster(
                 n_workers=0,
                 threads_per_worker=1,
@@ -71,23 +73,19 @@ def local_cluster(workers: int) -> Iterator[str]:
                 silence_logs=logging.CRITICAL,
                 preload=["pafflow.tasks.pipeline"],
             )
-            stack.callback(cluster.close)
+            stack.callback(_close, cluster, others)
         cluster.scale(workers)
         yield cluster.scheduler_address
 
 
-@contextmanager
-def _ctrl_c_held_back() -> Iterator[None]:
-    """Threads and processes started from the block never see Ctrl-C, so workers print no tracebacks for it."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    resource_tracker.ensure_running()  # starting it later would undo the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+def _close(cluster: "LocalCluster", others: set[Any]) -> None:
+    """Dask would wait seconds for each worker to finish starting or fitting, and they hold nothing worth saving."""
+    closing = threading.Thread(target=cluster.close, daemon=True)
+    closing.start()
+    while closing.is_alive():
+        closing.join(0.05)
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from pafflow.config.errors import PafflowError
 from pafflow.flows.server import Server, prefect_server
+from pafflow.flows.signals import children_spared_ctrl_c
 from pafflow.tasks.progress import Progress
 from pafflow.tasks.storage.faults import PassingFault
 
@@ -34,7 +35,8 @@ def serve_schedule(
         say(f"Results go to {history.absolute()}. The next run is at {_next_run(cron, timezone):%Y-%m-%d %H:%M %Z}.")
         parameters = {"config": str(config.absolute()), "out": str(history.absolute()), "report": report}
         try:
-            asyncio.run(_serve(server, _deployment_name(config, history), cron, timezone, parameters, say))
+            with children_spared_ctrl_c():
+                asyncio.run(_serve(server, _deployment_name(config, history), cron, timezone, parameters, say))
         except httpx.HTTPError as error:
             raise server.unreachable(error) from None
 

@@ -49,6 +49,8 @@ def prefect_server(
     _quieten()
     with ExitStack() as stack:
         named = bool(os.environ.get("PREFECT_API_URL"))
+        if not named:
+            os.environ.pop("PREFECT_API_URL", None)  # set but empty, it would hide our server from child processes
         with progress.stage("Connecting to Prefect" if named else "Starting Prefect (slow the first time)"):
             # Started before Prefect is imported here, so that the two slow imports overlap.
             wait = None if named else stack.enter_context(_starting(schedules))

@@ -23,6 +23,7 @@ def main(schedules: bool) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     gc.disable()  # until the server is up: imports make no garbage
     listener = _bind(USUAL_PORT if schedules else 0)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each answer's body waits 40 ms for an ACK
     api_url = f"http://{HOST}:{listener.getsockname()[1]}/api"
     os.environ["PREFECT_UI_API_URL"] = api_url
     if not schedules:  # block types serve the UI and automations, and a temporary server has no UI

@@ -25,7 +25,7 @@ from pafflow.tasks.storage.faults import PassingFault, writing_to
 from pafflow.tasks.storage.manifest import find_manifest
 from pafflow.tasks.storage.ownership import DATABASE, copy_access, files_in, retire, share_added_files
 
-LEAST_ROOM = 100_000  # bytes; the smallest results are larger
+LEAST_ROOM = 500_000  # bytes; the smallest results are larger
 _MADE_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 

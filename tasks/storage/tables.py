@@ -45,9 +45,12 @@ class _Stream:
 
 
 def write_database(tables: dict[str, pl.DataFrame], path: Path) -> None:
+    settings: dict[str, Any] = {
+        "storage_compatibility_version": "v1.0.0",  # so that an older DuckDB in users' R or Python opens it too
+        "checkpoint_threshold": "0KB",  # straight into the file, without first writing a log
+    }
     try:
-        # The oldest storage format, so that the DuckDB in users' R or Python opens it too.
-        with duckdb.connect(path, config={"storage_compatibility_version": "v1.0.0"}) as connection:
+        with duckdb.connect(path, config=settings) as connection:
             connection.begin()
             for name, table in tables.items():
                 connection.register("frame", _Stream(table))

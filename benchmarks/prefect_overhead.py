@@ -1,0 +1,67 @@
+"""What Prefect adds to a run, as whole processes: with a temporary server, and with one that is already running.
+
+python benchmarks/prefect_overhead.py [CONFIG] [--repeats 5]
+
+Without a config it runs the demo's 204 synthetic cells.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from pafflow.flows.server import prefect_server
+from pafflow.tasks.demo import lay_out
+from pafflow.tasks.progress import Progress
+
+
+def seconds(config: Path, out: Path, *flags: str, **settings: str) -> float:
+    command = [sys.executable, "-m", "pafflow", "run", str(config), "--out", str(out), "--no-report", *flags]
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
+    start = time.perf_counter()
+    subprocess.run(command, env={**environment, **settings}, check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("config", nargs="?", type=Path)
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        scratch, config = Path(name), arguments.config
+        if config is None:
+            lay_out(scratch / "demo")
+            config = scratch / "demo" / "synthetic-states.toml"
+        home = str(scratch / "prefect")
+
+        def median(way: str, *flags: str, repeats: int = arguments.repeats, **settings: str) -> float:
+            runs = (seconds(config, scratch / way, *flags, PREFECT_HOME=home, **settings) for _ in range(repeats))
+            return statistics.median(runs)
+
+        median("warm-up", "--direct", repeats=1)
+        times = {
+            "--direct": median("direct", "--direct"),
+            "temporary server, new PREFECT_HOME (once)": median("first", repeats=1),
+            "temporary server": median("temporary"),
+        }
+        os.environ.pop("PREFECT_API_URL", None)
+        os.environ["PREFECT_HOME"] = home
+        with prefect_server(Progress(), schedules=True) as server:
+            times["running server"] = median("running", PREFECT_API_URL=server.api_url)
+        ways = ("direct", "first", "temporary", "running")
+        same = len({(scratch / way / "estimates.csv").read_bytes() for way in ways}) == 1
+
+    print(f"{config.name}, --no-report, median of {arguments.repeats}, {os.cpu_count()} cores")
+    for way, taken in times.items():
+        print(f"{way:44}{taken:6.2f} s  {taken - times['--direct']:+6.2f} s  {taken / times['--direct']:5.2f} x")
+    print("estimates.csv is the same every way" if same else "estimates.csv DIFFERS")
+    sys.exit(not same)
+
+
+if __name__ == "__main__":
+    main()
