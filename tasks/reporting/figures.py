@@ -186,9 +186,9 @@ class _Painter:
             for free in [axis, *(one for one in margins if one is not axis and len(one.labels) <= MOST_LINES)]:
                 yield from self._forests_along(scenario, rows, free)
             if any(len(each.labels) > MOST_LINES for each in view.axes):
-                yield self._extremes(scenario, rows)
+                yield from self._extremes(scenario, rows)
         else:
-            yield self._extremes(scenario, rows)
+            yield from self._extremes(scenario, rows)
 
     def _forests_along(self, scenario: Scenario, rows: list[Row], axis: Axis) -> Iterator[Figure]:
         slices = self._slices(rows, axis)
@@ -201,20 +201,31 @@ class _Painter:
             shared = [row for _, other in slices for row in other]
             yield forest(self._heading("forest", scenario, [axis], where), entries, self.view.ci, scale_of=shared)
 
-    def _extremes(self, scenario: Scenario, rows: list[Row]) -> Figure:
-        cells = [row for row in rows if not row.is_total]
-        estimated = [row for row in cells if row["paf"] is not None] or [row for row in rows if row["paf"] is not None]
+    def _extremes(self, scenario: Scenario, rows: list[Row]) -> Iterator[Figure]:
+        """For more subgroups than a figure can name. Short columns are held at their totals, if they have any."""
+        held = [axis for axis in self.view.axes if axis.totals and len(axis.labels) <= MOST_LINES]
+        free = [axis for axis in self.view.axes if axis not in held]
+        cells = [
+            replace(row, is_total=False)
+            for row in rows
+            if all(row.labels[axis.place] == axis.totals[0] for axis in held)
+            and not any(row.labels[axis.place] in axis.totals for axis in free)
+        ]
+        estimated = [row for row in cells if row["paf"] is not None]
+        if not estimated:
+            return
         sound = [row for row in estimated if row.is_sound]
         ranked = sorted(sound or estimated, key=_rank)
         parts = {"Highest": ranked[:EXTREMES], "Lowest": ranked[-EXTREMES:]} if ranked[2 * EXTREMES :] else {"": ranked}
         entries = [
-            Entry(", ".join(map(Axis.show, self.view.axes, row.labels)), row, group)
+            Entry(", ".join(axis.show(row.labels[axis.place]) for axis in free), row, group)
             for group, part in parts.items()
             for row in part
         ]
-        note = f"{len(entries)} rows of {len(rows):,}, chosen from the {len(ranked):,} with an estimate"
+        note = f"{len(entries)} subgroups of {len(cells):,}, chosen from the {len(ranked):,} with an estimate"
         note += f"{' and no flag' * bool(sound)}. The extremes of many estimates owe much to chance."
-        return forest(self._heading("forest", scenario, self.view.axes, "", note), entries, self.view.ci)
+        where = self.view.describe(cells[0].labels, held)
+        yield forest(self._heading("forest", scenario, free, where, note), entries, self.view.ci)
 
     def _bars(self) -> Iterator[Figure]:
         view = self.view

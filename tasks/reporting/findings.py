@@ -28,11 +28,11 @@ def _say(template: str, *values: object) -> Markup:
 
 def find(view: View) -> Finding:
     main, *others = view.leading
-    details = [*_standardized(view, main), *_rankings(view, main)]
+    details = [*_standardized(view, main), *_rankings(view, main), *_comparisons(view, main)]
     details += [_headline(view, scenario) for scenario in others[:MOST_SCENARIOS]]
     if others[MOST_SCENARIOS:]:
         details.append(_say("The tables have {} more.", counted(len(others) - MOST_SCENARIOS, "scenario")))
-    details += [*_shares(view, main), *_comparisons(view, main), *_reliability(view, main)]
+    details += [*_shares(view, main), *_reliability(view, main)]
     notes = (note for row in view.rows if row["note"] for note in row["note"].split("; "))
     if warning := next((note for note in notes if "overstates" in note), None):
         details.insert(0, _say('<span class="caution">{}.</span>', words.capital(warning)))
@@ -190,7 +190,10 @@ def _ranking(view: View, axes: list[Axis], rows: list[Row]) -> Iterator[Markup]:
         return
     top, bottom = sound[0], sound[-1]
     if top["paf"] != bottom["paf"]:
-        among = f"Of the {len(sound):,} with an estimate and no flag, the" if len(sound) < len(rows) else "The"
+        others = [axis.name for axis in view.axes if axis not in axes]
+        scope = [f"with {series(others)} combined"] * bool(others and not view.overall(view.leading[0]))
+        scope += [f"of the {len(sound):,} with an estimate and no flag"] * (len(sound) < len(rows))
+        among = words.capital(", ".join([*scope, "the"]))
         text = _say(
             "{} share is highest for <b>{}</b>: {}", among, view.describe(top.labels), _with_interval(view, top)
         )
@@ -242,7 +245,8 @@ def _comparisons(view: View, scenario: Scenario) -> Iterator[Markup]:
             continue
         clear = sorted((row for row in family if row["p_adjusted"] < alpha), key=lambda row: -abs(row["difference"]))
         reference = family[0]["reference"]
-        against = "the total" if reference in axis.totals else axis.describe(reference)
+        total = f"the same group in every {axis.name} combined" if view.axes[1:] else "the total"
+        against = total if reference in axis.totals else axis.describe(reference)
         some = f"{len(clear) or 'none'} of {len(family):,} comparisons {'show' if clear[1:] else 'shows'} a"
         only = f"the one comparison shows {'a' if clear else 'no'}"
         text = f"Against {against}, {some if family[1:] else only} clear difference (adjusted p below {alpha:g})"
@@ -264,7 +268,8 @@ def _reliability(view: View, scenario: Scenario) -> Iterator[Markup]:
         "suppressed": sum(row.is_suppressed for row in cells),
     }
     parts = [f"{count:,} {'is' if count == 1 else 'are'} {what}" for what, count in counts.items() if count]
-    sentences = [f"Of the {counted(len(cells), 'subgroup')}, {series(parts)}."] if parts and len(cells) > 1 else []
+    which = f"{len(cells):,} " + (f"subgroup estimates for {scenario.label}" if view.leading[1:] else "subgroups")
+    sentences = [f"Of the {which}, {series(parts)}."] if parts and len(cells) > 1 else []
     if overall is None and len(cells) > 1:
         sentences.append("This analysis has no overall total, and its shares cannot be averaged into one.")
     elif overall is not None and overall["paf"] is not None:

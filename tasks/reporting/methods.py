@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pafflow import __version__
 from pafflow.config.design import Survey
 from pafflow.config.schema import Config
+from pafflow.tasks.estimates.flags import FEW_CASES
 from pafflow.tasks.reporting.account import fits
 from pafflow.tasks.reporting.references import REFERENCES
 from pafflow.tasks.reporting.view import View
@@ -211,7 +212,7 @@ def _across_cells(view: View) -> Iterator[str]:
 def _flags(config: Config) -> str:
     limits = config.flags
     rules = {
-        "fewer than 20 cases": True,
+        f"fewer than {FEW_CASES} cases": True,
         f"fewer than {limits.min_exposed_cases:,} exposed cases": limits.min_exposed_cases,
         f"fewer than {limits.min_unexposed_cases:,} unexposed cases": limits.min_unexposed_cases,
         f"unequal weights that left an effective number of either below {limits.min_effective_cases:g}": (

@@ -4,7 +4,7 @@ import re
 import string
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from pafflow.tasks.reporting import words
@@ -38,7 +38,14 @@ def make_table(title: str, columns: list[Column], rows: Sequence[tuple[View, Row
         is_empty = row.values.get("paf", row.values.get("difference")) is None
         style = ("empty" if is_empty else "flagged" if row["flag"] else "") + " total" * row.is_total
         body.append((style.strip(), [cells[at][index][0] for at in kept], [cells[at][index][1] for at in kept]))
-    return Table(title, [columns[place] for place in kept], body, [note for note in notes if note])
+    # On a phone the main value comes right after the row's name, and what stands between waits to be asked for.
+    main = next((place for place, column in enumerate(columns) if column.style.endswith("main")), 0)
+    shown = [
+        replace(column, style=column.style + " detail" * (place < main and column.style != "key"))
+        for place, column in enumerate(columns)
+        if place in kept
+    ]
+    return Table(title, shown, body, [note for note in notes if note])
 
 
 def text_column(heading: str, text: Callable[[View, Row], str | None], style: str = "text") -> Column:
@@ -224,7 +231,7 @@ def contrast_tables(view: View) -> list[Table]:
     remarks, flags = _remarks(rows)
     columns = [
         *key_columns([view]),
-        text_column("Compared with", lambda _, row: axes[row["compared"].lower()].describe(row["reference"])),
+        text_column("Compared with", lambda _, row: axes[row["compared"].lower()].describe(row["reference"]), "key"),
         *_estimate([view], "Difference in PAF, points", "difference", words.points, main=True),
         _number("p", "p_value", words.p_value),
         _number("Adjusted p", "p_adjusted", words.p_value),

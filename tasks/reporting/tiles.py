@@ -123,7 +123,7 @@ def _column_heads(canvas: Canvas, across: Axis, left: float, step: float) -> Non
         "Std." if label in across.totals and len(label) > step / 7 else across.show(label) for label in across.labels
     ]
     longest = max(svg.text_width(name[:200], 11) for name in names)
-    upright = longest > step - 2
+    upright = longest > step - 2 and step < 80
     canvas.y += min(longest, 90) if upright else 10
     for place, name in enumerate(names):
         x = left + step * (place + 0.5) - 1
@@ -131,5 +131,5 @@ def _column_heads(canvas: Canvas, across: Axis, left: float, step: float) -> Non
             turn = f"rotate(-90 {x + 4:.1f} {canvas.y:.1f})"
             canvas.add(text(x + 4, canvas.y, svg.fitted(name, 90, 11), font_size=11, transform=turn))
         else:
-            canvas.add(text(x, canvas.y, name, "middle", font_size=11))
+            canvas.add(text(x, canvas.y, svg.fitted(name, step - 2, 11), "middle", font_size=11))
     canvas.y += 6

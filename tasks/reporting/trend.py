@@ -25,7 +25,7 @@ def trend(heading: Heading, axis: Axis, panels: Sequence[Panel]) -> Figure:
         for tick in ticks:
             canvas.add(text(MARGIN + _AXIS - 4, scale(tick) + 4, svg.tick_label(tick), "end", font_size=11, fill=GREY))
         for place, panel in enumerate(panels[start : start + columns]):
-            _panel(canvas, axis, panel, scale, MARGIN + _AXIS + place * width, width - 8)
+            _panel(canvas, axis, panel, scale, MARGIN + _AXIS + place * width, width - 14)
         canvas.y += height + 32
     gaps = any(marks.kind(series.get(year)) == "missing" for _, series in panels for year in axis.levels)
     return canvas.finish(*marks.key(rows, scale), "× under the axis: no estimate." * gaps)
@@ -54,6 +54,6 @@ def _panel(canvas: Canvas, axis: Axis, panel: Panel, scale: Scale, left: float, 
             parts = marks.interval(row, scale, x[year], upright=True)
             parts += [marks.point(row, x[year], scale(row["paf"]))] if year in shown else []
         canvas.add(svg.group(parts, marks.tooltip(f"{title} {year}".strip(), row), marks.kind(row)))
-        if x[year] - labelled > room + 8:
+        if x[year] - labelled > room + 6:
             labelled = x[year]
             canvas.add(text(x[year], scale.start + 22, year, "middle", font_size=11, fill=GREY))

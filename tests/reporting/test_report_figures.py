@@ -107,3 +107,11 @@ def test_a_trend_has_a_gap_where_a_year_has_no_estimate(tmp_path):
     assert marks["2018"].find(f"{SVG}circle") is None
     joins = [line for line in made.figures["trend-paf"].findall(f"{SVG}line") if line.get("stroke-width")]
     assert [(float(line.get("x1")), float(line.get("x2"))) for line in joins] == [(x[0], x[1])]
+
+
+def test_too_many_subgroups_show_their_unflagged_extremes(tmp_path):
+    # The PAF is (k − 100) / (k + 100), and under 40 exposed cases is flagged.
+    cells = [two_by_two(k, 1000, 100, 1000, site=k) for k in range(30, 110)]
+    made = report(cohort(cells, by="site", flags={"min_exposed_cases": 40}), tmp_path)
+    assert list(made.marks("forest-paf")) == [str(k) for k in (*range(109, 94, -1), *range(54, 39, -1))]
+    assert "30 subgroups of 80" in " ".join(made.figures["forest-paf"].itertext())

@@ -56,7 +56,10 @@ def sites(tmp_path_factory):
     """Site k has k exposed cases and 100 unexposed ones, among as many people: its PAF is (k − 100) / (k + 100)."""
     cells = [two_by_two(k, 1000, 100, 1000, site=f"site {k}") for k in range(ROWS_A_TABLE + 20)]
     cells.append(two_by_two(100, 1000, 100, 1000, site=f"z{HOSTILE[3]}{HOSTILE[0]}"))
-    return report(cohort(cells, by="site"), tmp_path_factory.mktemp("sites")).folder / "report.html"
+    return (
+        report(cohort(cells, by="site", flags={"min_exposed_cases": 40}), tmp_path_factory.mktemp("sites")).folder
+        / "report.html"
+    )
 
 
 def test_sorting_is_by_value_over_all_rows_with_empty_ones_last(visit, sites):
@@ -70,7 +73,7 @@ def test_sorting_is_by_value_over_all_rows_with_empty_ones_last(visit, sites):
     table.get_by_role("button", name="PAF, %").click()
     assert column(table)[0] == f"site {ROWS_A_TABLE + 19}"
     assert table.locator("th[aria-sort=descending]").count() == 1
-    table.get_by_role("button", name="PAF, %").click()
+    table.get_by_role("button", name="PAF, %").press("Enter")
     assert column(table) == before
 
 
@@ -80,7 +83,7 @@ def test_filtering_reaches_the_rows_not_yet_shown(visit, sites):
     assert column(table) == [f"z{HOSTILE[3]}{HOSTILE[0]}"]
     assert table.locator(".count").text_content() == f"1 of {ROWS_A_TABLE + 21} rows match the filter."
     table.get_by_role("searchbox").fill("site")
-    table.get_by_role("checkbox").check()
+    table.get_by_label("Hide flagged").check()
     assert column(table) == [f"site {k}" for k in range(40, ROWS_A_TABLE + 20)]  # under 40 exposed cases is flagged
 
 
@@ -123,6 +126,11 @@ def test_nothing_is_cut_off_on_a_phone_or_on_paper(visit, tmp_path, study):
     report(study(), tmp_path)
     page = visit(tmp_path / "report.html", width=360)
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+    table = page.locator(".table").first
+    brief = table.locator("th:visible").all_text_contents()
+    table.get_by_label("Show all columns").check()
+    assert "PAF, %" in brief
+    assert len(brief) < table.locator("th:visible").count() == table.locator("th").count()
     outside = """texts => texts.filter(text => {
         const [inner, outer] = [text, text.closest("svg")].map(node => node.getBoundingClientRect());
         return inner.left < outer.left || inner.right > outer.right || inner.bottom > outer.bottom;

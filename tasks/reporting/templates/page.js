@@ -77,10 +77,23 @@ function enliven(box) {
     scroll.scrollTop = 0;
   }
 
+  if (box.querySelector("th.detail")) {
+    const whole = make("input", { type: "checkbox" });
+    whole.addEventListener("change", () => box.classList.toggle("brief", !whole.checked));
+    box.classList.add("brief");
+    scroll.before(make("label", { className: "columns" }, whole, " Show all columns"));
+  }
   if (body.rows.length < 2) return;
   heads.forEach((head, column) => {
-    const button = make("button", { title: "Sort by this column" }, head.textContent);
+    // Not a <button>: Chromium prints those blank where it repeats the header on a later page.
+    const button = make("span", { tabIndex: 0, title: "Sort by this column" }, head.textContent);
+    button.setAttribute("role", "button");
     head.replaceChildren(button);
+    button.addEventListener("keydown", (event) => {
+      if (event.key !== "Enter" && event.key !== " ") return;
+      event.preventDefault();
+      button.click();
+    });
     // Up, down, then the original order.
     button.addEventListener("click", () => {
       const direction = order?.[0] !== column ? 1 : order[2] === 1 ? -1 : 0;
@@ -97,7 +110,7 @@ function enliven(box) {
     most += Math.max(page, most);
     show();
   });
-  scroll.before(make("div", { className: "controls" }, search, make("label", {}, sound, " Hide flagged and empty rows")));
+  box.querySelector("h3").after(make("div", { className: "controls" }, search, make("label", {}, sound, " Hide flagged and empty rows")));
   count.after(more);
 }
 
