@@ -4,6 +4,7 @@ import gc
 import io
 import os
 import sys
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -19,7 +20,6 @@ from pafflow.commands.init import init
 from pafflow.commands.rerun import rerun
 from pafflow.commands.run import run
 from pafflow.commands.serve import serve
-from pafflow.config.errors import PafflowError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (run, demo, init, check, fetch, serve, rerun, diff, cache):
@@ -50,15 +50,23 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a label must not fail a run in an ASCII locale
     exits.stop_on_signals()
+    status = _run_command()
+    with suppress(OSError):  # a closed pipe
+        sys.stdout.flush()
+    gc.freeze()  # spares the last collection, which would only free what the system is about to
+    exits.end_within(exits.EXIT_LIMIT, status)
+    sys.exit(status)
+
+
+def _run_command() -> int:
     try:
         app(prog_name="pafflow")
     except BaseException as error:
         if number := exits.stopped_by():
-            print("Stopped.", file=sys.stderr)
-            sys.exit(128 + number)
-        if isinstance(error, PafflowError):
-            exits.complain(error)
-            sys.exit(exits.MISTAKE)
-        raise
-    finally:
-        gc.freeze()  # spares the last collection, which would only free what the system is about to
+            with suppress(OSError):  # after SIGHUP there is no terminal
+                print("Stopped.", file=sys.stderr, flush=True)
+            return 128 + number
+        if isinstance(error, SystemExit):
+            return int(error.code or 0)
+        return exits.complain(error)
+    return 0

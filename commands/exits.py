@@ -1,22 +1,34 @@
 """How a command ends: its exit status, its last words, and Ctrl-C."""
 
 import _thread
+import os
 import signal
 import sys
 import threading
+import time
 from types import FrameType
 
-DIFFERENT = 1  # also Python's own status after a bug
+from pafflow.config.errors import PafflowError
+
+DIFFERENT = BUG = 1
 MISTAKE = 2
 NOT_ESTIMABLE = 3
+STOP_LIMIT = 30  # seconds for clearing up after a signal
+EXIT_LIMIT = 5  # seconds for libraries' own clearing up, after the command has ended
 
 _received: list[int] = []
 
 
-def complain(error: BaseException) -> None:
+def complain(error: BaseException) -> int:
+    """Say what went wrong, and return the exit status. Only a bug gets a traceback."""
+    import traceback
+
     from pafflow.tasks.reporting.terminal import plain
 
-    print(f"Error: {plain(str(error))}", file=sys.stderr, flush=True)
+    is_mistake = isinstance(error, PafflowError)
+    text = f"Error: {error}" if is_mistake else "".join(traceback.format_exception(error)).rstrip()
+    print(plain(text), file=sys.stderr, flush=True)
+    return MISTAKE if is_mistake else BUG
 
 
 def stop_on_signals() -> None:
@@ -30,7 +42,18 @@ def stop_on_signals() -> None:
 
 def _stop(number: int, frame: FrameType | None) -> None:
     _received.append(number)
+    end_within(STOP_LIMIT, 128 + number)
     raise KeyboardInterrupt
+
+
+def end_within(seconds: float, status: int) -> None:
+    """Prefect waits without limit for a server that has gone. Result folders survive an abrupt end."""
+
+    def end() -> None:
+        time.sleep(seconds)
+        os._exit(status)
+
+    _thread.start_new_thread(end, ())  # takes no lock, so it is safe in a signal handler
 
 
 def _stop_again(unraisable: "sys.UnraisableHookArgs") -> None:

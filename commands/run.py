@@ -1,7 +1,6 @@
 """`pafflow run`."""
 
 import sys
-import traceback
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -87,7 +86,7 @@ def _run_one(job: Callable[[Path], "Results"], config: Path, strict: bool) -> in
 
 
 def _run_batch(job: Callable[[Path], "Results"], configs: list[Path], strict: bool) -> int:
-    from pafflow.tasks.reporting.terminal import one_line, plain
+    from pafflow.tasks.reporting.terminal import one_line
 
     statuses = {}
     for number, config in enumerate(configs, start=1):
@@ -97,13 +96,9 @@ def _run_batch(job: Callable[[Path], "Results"], configs: list[Path], strict: bo
         except Exception as error:
             if exits.stopped_by():
                 raise
-            if isinstance(error, PafflowError):
-                exits.complain(error)
-            else:
-                print(plain(traceback.format_exc()), file=sys.stderr)
-            statuses[config] = exits.MISTAKE if isinstance(error, PafflowError) else exits.DIFFERENT
+            statuses[config] = exits.complain(error)
         print()
-    failed = [str(config) for config, status in statuses.items() if status in (exits.MISTAKE, exits.DIFFERENT)]
+    failed = [str(config) for config, status in statuses.items() if status in (exits.MISTAKE, exits.BUG)]
     ending = f" Failed: {one_line(', '.join(failed))}." if failed else ""
     print(f"{len(configs) - len(failed)} of {len(configs)} configs ran.{ending}")
     return min(filter(None, statuses.values()), default=0)  # the graver the fault, the lower its number

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +25,7 @@ from pafflow.config.schema import Config
 from pafflow.flows.artifact import publish_summary
 from pafflow.flows.failure import guarded, kind_of, public_message, unguarded
 from pafflow.flows.server import Server
+from pafflow.tasks.progress import Progress
 from pafflow.tasks.reporting.terminal import plain
 from pafflow.tasks.results import Results
 
@@ -61,8 +62,18 @@ def _analysis(config: str, out: str) -> None:
     publish_summary(job.results, Path(config).stem)
 
 
-def run_as_flow(server: Server, config: Path, out: Path, work: Callable[[Config], Results]) -> Results:
-    job = _Job(work)
+def run_as_flow(
+    server: Server, progress: Progress, config: Path, out: Path, work: Callable[[Config], Results]
+) -> Results:
+    ending = ExitStack()
+
+    def work_then_report(settled: Config) -> Results:
+        try:
+            return work(settled)
+        finally:
+            ending.enter_context(progress.stage("Reporting to Prefect"))  # long if the server has gone
+
+    job = _Job(work_then_report)
     token = _job.set(job)
     name = config.stem.replace("{", "{{").replace("}", "}}")
     flow = Flow(_analysis, name="pafflow", flow_run_name=name, **FLOW_OPTIONS)
@@ -78,7 +89,8 @@ def run_as_flow(server: Server, config: Path, out: Path, work: Callable[[Config]
         raise server.unreachable(error.__cause__ or error) from None  # Prefect's check of the server's version
     finally:
         _job.reset(token)
-        _finish_sending(server, job.flow_run)
+        with ending:
+            _finish_sending(server, job.flow_run)
     assert job.results is not None
     return job.results
 
@@ -86,10 +98,12 @@ def run_as_flow(server: Server, config: Path, out: Path, work: Callable[[Config]
 def _finish_sending(server: Server, flow_run: UUID | None) -> None:
     """Tasks' states and logs go out in the background, and a server of pafflow's own is about to be stopped."""
     deadline = time.monotonic() + SENDING_LIMIT
+    if server.process and server.process.poll() is not None:
+        return
     with suppress(Exception):
         EventsWorker.drain_all(timeout=SENDING_LIMIT)
         APILogWorker.drain_all(timeout=SENDING_LIMIT)
-        if server.process is None or server.process.poll() is not None or flow_run is None:
+        if server.process is None or flow_run is None:
             return
         wanted = FlowRunFilter(id=FlowRunFilterId(any_=[flow_run]))
         with get_client(sync_client=True) as client:

@@ -49,7 +49,7 @@ class Session:
         server = self._server
         from pafflow.flows.analysis import run_as_flow
 
-        return run_as_flow(server, config_path, out, work)
+        return run_as_flow(server, self.progress, config_path, out, work)
 
     @cached_property
     def _server(self) -> "Server":

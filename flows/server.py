@@ -61,9 +61,12 @@ def prefect_server(
                 _check_answers(server)
             else:
                 server = wait()
-                from prefect.settings import PREFECT_API_URL, temporary_settings
+                from prefect.settings import PREFECT_API_URL, PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
-                stack.enter_context(temporary_settings({PREFECT_API_URL: server.api_url}))
+                # Enough retries for a busy database. Nobody restarts this server, so more would only be a wait.
+                stack.enter_context(
+                    temporary_settings({PREFECT_API_URL: server.api_url}, set_defaults={PREFECT_CLIENT_MAX_RETRIES: 3})
+                )
         yield server
 
 

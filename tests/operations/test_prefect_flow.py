@@ -16,6 +16,7 @@ from operating import (
     ask,
     children,
     command,
+    estimates,
     have_ended,
     heavy_project,
     leftovers,
@@ -128,3 +129,15 @@ def test_no_temporary_server_outlives_its_run(tmp_path, number):
         assert status == 130
         assert [line for line in log.read_text().splitlines() if not line.endswith(" ...")] == ["Stopped."]
         assert leftovers(tmp_path) == []
+
+
+def test_results_are_written_and_the_run_ends_when_the_server_dies(tmp_path):
+    config, log = heavy_project(tmp_path, places=3, people=1_800), tmp_path / "log"
+    with running(command("run", config, "--no-report"), log, {"PREFECT_CLIENT_MAX_RETRIES": "0"}) as process:
+        until(lambda: ".study-results.pafflow-lock" in leftovers(tmp_path), process, log)
+        for server in children(process):
+            server.kill()
+        assert process.wait(PATIENCE) == 0, log.read_text()
+    assert "missed the end of the run" in log.read_text()
+    assert "Traceback" not in log.read_text()
+    assert estimates(tmp_path / "study-results")[0]["n"] == "1800"
