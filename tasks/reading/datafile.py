@@ -108,7 +108,7 @@ class DataFile(Rows):
     def scan(self, positions: Sequence[int]) -> str:
         with self._faults_are_named():
             if isinstance(self._reader, Parquet):
-                self._scanned = self._reader.in_place(self.header.columns, positions)
+                self._scanned = self._reader.in_place(len(self.names), positions)
                 return self._scanned
             path = (self._from_cache(positions) if self._cached else None) or self._extract(positions)
             self._packed.release()

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
+from statistics import multimode
 from typing import Any
 
 import duckdb
@@ -21,7 +22,14 @@ from pafflow.tasks.reading import limits
 from pafflow.tasks.reading.decoding import find_encoding, head_text, read_text
 from pafflow.tasks.reading.header import BLANKS, SAMPLE_ROWS, filled, find_header
 from pafflow.tasks.reading.packing import BLOCK
-from pafflow.tasks.reading.source import Header, Reader, parquet_scan, path_literal, stored_name, write_parquet
+from pafflow.tasks.reading.source import (
+    Header,
+    Reader,
+    parquet_scan,
+    path_literal,
+    stored_name,
+    write_parquet,
+)
 
 _DELIMITERS = "\t;|,"  # ties go to the first: commas may be decimal ones
 
@@ -30,14 +38,26 @@ _DELIMITERS = "\t;|,"  # ties go to the first: commas may be decimal ones
 class Dialect:
     delimiter: str
     names: list[str]
+    fields: int  # in most rows, which may have a trailing separator that the header lacks, or the reverse
     lines_before_data: int
     decimal_commas: bool
 
 
+@dataclass(frozen=True)
+class _Table:
+    """A regular file in UTF-8."""
+
+    path: Path
+    delimiter: str
+    has_header: bool
+    positions: Sequence[int]  # of its fields in the user's file
+    named: int  # the fields beyond them must be empty
+
+
 class Delimited(Reader):
     @property
-    def slow(self) -> bool:  # type: ignore[override]
-        return not self.packed.is_bare and self.packed.path.stat().st_size > 10**6
+    def slow(self) -> bool:
+        return not self.packed.is_bare
 
     @cached_property
     def dialect(self) -> Dialect:
@@ -59,6 +79,8 @@ class Delimited(Reader):
         self, connection: duckdb.DuckDBPyConnection, encoding: str, positions: Sequence[int], target: Path
     ) -> bool:
         dialect, path = self.dialect, self.packed.path
+        if dialect.fields < len(dialect.names):
+            return False
         header_only = dialect.lines_before_data == 1
         rewritten = not (self.packed.is_bare and encoding == "utf-8" and header_only)
         if rewritten:
@@ -68,9 +90,13 @@ class Delimited(Reader):
                     file.readline()
                 shutil.copyfileobj(file, copy, BLOCK)
         try:
-            names = [stored_name(position) for position in range(len(dialect.names))]
             with self.packed.progress.stage(f"Reading {self.name}"):
-                _copy(connection, path, dialect.delimiter, not rewritten, names, positions, target)
+                _copy(
+                    connection,
+                    _Table(path, dialect.delimiter, not rewritten, range(dialect.fields), len(dialect.names)),
+                    positions,
+                    target,
+                )
         except duckdb.InvalidInputException:
             return False
         finally:
@@ -84,7 +110,7 @@ class Delimited(Reader):
     def _tidy_rows(self, file: Iterable[str], positions: Sequence[int]) -> Iterator[list[str]]:
         dialect = self.dialect
         width = len(dialect.names)
-        named = max(place for place, name in enumerate(dialect.names) if name.strip(BLANKS)) + 1
+        named = _named(dialect.names)
         lines: list[str] = []  # of the row being read
         rows = split_rows(_recorded(islice(file, dialect.lines_before_data, None), lines), dialect.delimiter)
         line = dialect.lines_before_data + 1
@@ -94,7 +120,8 @@ class Delimited(Reader):
                 if "\n" in text:  # a stray quote would swallow the rows up to the next one, so be strict here
                     next(csv.reader(lines, delimiter=dialect.delimiter, skipinitialspace=True, strict=True))
                 if text.strip(BLANKS + "\x1a"):
-                    if len(row) < named or filled(row[width:]):
+                    lacks_only_separators = len(row) == named and filled(row[-1:])
+                    if not (len(row) == dialect.fields or lacks_only_separators) or filled(row[width:]):
                         raise PafflowError(self._ragged(line, row, named))
                     yield [row[at] if at < len(row) else "" for at in positions]
                 line += len(lines)
@@ -111,7 +138,13 @@ class Delimited(Reader):
             if len(row) == named + 1 and line == self.dialect.lines_before_data + 1:
                 fix += " If R wrote the file, use row.names = FALSE."
         fields = "1 field" if len(row) == 1 else f"{len(row)} fields"
-        return f"{self.name}, line {line:,}: the row has {fields}, but the header has {named}. {fix}"
+        usual = f"the header has {named}" if len(row) != named else f"the others have {self.dialect.fields}"
+        return f"{self.name}, line {line:,}: the row has {fields}, but {usual}. {fix}"
+
+
+def _named(names: Sequence[str]) -> int:
+    """The number of columns up to the last that has a name."""
+    return max(place for place, name in enumerate(names) if name.strip(BLANKS)) + 1
 
 
 def _recorded(lines: Iterable[str], record: list[str]) -> Iterator[str]:
@@ -136,7 +169,9 @@ def find_dialect(text: str, delimiter: str | None, header_row: int | None, name:
     rows, ends = _sample(lines, delimiter)
     place = find_header(rows, header_row, name)
     cells = {cell.strip() for row in rows[place + 1 :] for cell in row}
-    return Dialect(delimiter, rows[place], ends[place], _has_decimal_commas(cells, delimiter))
+    widths = [len(row) for row in rows[place + 1 :] if filled(row) and len(row) >= _named(rows[place])]
+    fields = min(multimode(widths), default=len(rows[place]))
+    return Dialect(delimiter, rows[place], fields, ends[place], _has_decimal_commas(cells, delimiter))
 
 
 def _sample(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -174,25 +209,24 @@ def copy_rows(
     """Rows of text, one cell for each of `positions`, to Parquet by way of a regular file."""
     with tidy.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, quoting=csv.QUOTE_ALL, lineterminator="\n").writerows(rows)
-    _copy(connection, tidy, ",", False, [stored_name(position) for position in positions], positions, target)
+    _copy(connection, _Table(tidy, ",", False, positions, len(positions)), positions, target)
     tidy.unlink()
 
 
-def _copy(
-    connection: duckdb.DuckDBPyConnection,
-    path: Path,
-    delimiter: str,
-    header: bool,
-    names: list[str],
-    positions: Sequence[int],
-    target: Path,
-) -> None:
-    select = sql.query(
-        "read_text",
-        chosen=", ".join(stored_name(position) for position in positions),
-        path=path_literal(path),
-        delimiter=sql.literal(delimiter),
-        header=header,
-        columns=", ".join(f"{name}: 'VARCHAR'" for name in names),
-    )
-    write_parquet(connection, select, len(positions), target)
+def _copy(connection: duckdb.DuckDBPyConnection, table: _Table, positions: Sequence[int], target: Path) -> None:
+    names = [stored_name(position) for position in table.positions]
+    parts = {
+        "chosen": ", ".join(map(stored_name, positions)),
+        "path": path_literal(table.path),
+        "delimiter": sql.literal(table.delimiter),
+        "header": table.has_header,
+        "columns": ", ".join(f"{name}: 'VARCHAR'" for name in names),
+        "last": names[-1],
+        "unnamed_values": " OR ".join(f"{name} <> ''" for name in names[table.named :]) or "false",
+    }
+    try:
+        write_parquet(connection, sql.query("read_text", parallel=True, **parts), len(positions), target)
+    except duckdb.Error as error:
+        if "parallel scanner" not in str(error):  # a value with a line break needs one thread
+            raise
+        write_parquet(connection, sql.query("read_text", parallel=False, **parts), len(positions), target)

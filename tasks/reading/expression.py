@@ -35,6 +35,7 @@ class Mention:
     end: int
     use: Use
     texts: list[str]  # the quoted texts that it is compared with
+    codes: list[str]  # the whole numbers that it is tested to equal
     optional: bool  # within one_of()
 
 
@@ -92,12 +93,15 @@ def _syntax_hint(text: str) -> str:
     return ' Put text in single quotes, and in double quotes a name that has spaces or is a word of SQL, like "group".'
 
 
-def _visit(expression: Expression, node: Node, use: Use, texts: list[str], choice: list[str] | None) -> None:
+def _visit(expression: Expression, node: Node, use: Use, beside: list[Node], choice: list[str] | None) -> None:
+    """`beside` has the constants that the node is compared with; `choice` collects the names within one_of()."""
     kind, function = node["class"], node.get("function_name", "").lower()
     if kind == "COLUMN_REF":
         start, name = node["query_location"], ".".join(node["column_names"])
-        mention = Mention(name, start, start + node["query_location_length"], use, [], choice is not None)
-        expression.mentions.setdefault(start, mention).texts += texts  # `CASE x WHEN` repeats its x
+        mention = Mention(name, start, start + node["query_location_length"], use, [], [], choice is not None)
+        mention = expression.mentions.setdefault(start, mention)  # `CASE x WHEN` repeats its x
+        mention.texts += [each.get("text", "") for each in beside if each["kind"] == "STRING"]
+        mention.codes += [each["text"] for each in beside if each["kind"] == "INTEGER"]
         if choice is not None:
             choice.append(name)
         return
@@ -112,13 +116,13 @@ def _visit(expression: Expression, node: Node, use: Use, texts: list[str], choic
             raise expression.error("one_of() cannot hold another one_of().")
         arguments = expression.choices[node["query_location"]] = [[] for _ in children]
         for child, names in zip(children, arguments, strict=True):
-            _visit(expression, child, use, texts, names)
+            _visit(expression, child, use, beside, names)
         return
-    quoted = [
-        child["literal"].get("text", "") for child in children if child.get("literal", {}).get("kind") == "STRING"
-    ]
+    constants = [child["literal"] for child in children if "literal" in child]
+    quoted = [constant for constant in constants if constant["kind"] == "STRING"]
     for place, child in enumerate(children):
-        _visit(expression, child, _use(node, child, place, bool(quoted)), quoted, choice)
+        use = _use(node, child, place, bool(quoted))
+        _visit(expression, child, use, constants if node["type"] in _EQUALITY else quoted, choice)
 
 
 def _children(node: Any) -> Iterator[Node]:

@@ -19,7 +19,7 @@ from pafflow.tasks.reading.outputs import output, refuse_infinite
 from pafflow.tasks.reading.request import Input, Loaded, Request
 from pafflow.tasks.reading.stack import brief
 from pafflow.tasks.reading.workspace import Workspace, open_workspace
-from pafflow.tasks.reading.years import check_years, years_are_named
+from pafflow.tasks.reading.years import check_years, notes_on_files, years_are_named
 
 
 def load(
@@ -38,10 +38,10 @@ def load(
         files, joined = open_files(workspace, frame)
         read = data if frame is None else data.model_copy(update={"path": []})
         inputs = [workspace.input(path) for path in named_files(read)]
-        _note_copies(files, workspace)
         with years_are_named(workspace, variables), evaluate(workspace, files, joined, variables, requests) as ready:
             numeric = _create(ready, table, requests)
-            check_years(ready, data, workspace.notes)
+            check_years(ready, data)
+            workspace.notes += notes_on_files(ready)
         for file in (*files, *(file for group in joined for file in group)):
             file.check_unchanged()
     rows = connection.execute(f"SELECT count(*) FROM {table}").fetchall()[0][0]
@@ -78,13 +78,6 @@ def open_files(workspace: Workspace, frame: object | None = None) -> tuple[list[
     elif not (main := files(data.path)):
         raise PafflowError('[data] needs `path`, the file to read, such as path = "survey.csv".')
     return main, [files([pattern]) for pattern in data.join.paths] if data.join else []
-
-
-def _note_copies(files: Sequence[Rows], workspace: Workspace) -> None:
-    seen: dict[str, Rows] = {}
-    for file in files:
-        if isinstance(file, DataFile) and (first := seen.setdefault(workspace.input(file.path).sha256, file)) != file:
-            workspace.notes.append(f"{file.name} is a copy of {first.name}, so its people are counted twice.")
 
 
 def _create(ready: Evaluation, table: str, requests: Mapping[str, Request]) -> frozenset[str]:

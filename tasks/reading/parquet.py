@@ -8,21 +8,38 @@ import duckdb
 
 from pafflow import sql
 from pafflow.config.errors import PafflowError, did_you_mean, listing
-from pafflow.tasks.reading.source import Header, Reader, first_line, parquet_scan, stored_name, write_parquet
+from pafflow.tasks.reading.source import (
+    Header,
+    Reader,
+    first_line,
+    parquet_scan,
+    path_literal,
+    stored_name,
+    write_parquet,
+)
 
 
 class Parquet(Reader):
-    slow = False
+    @property
+    def slow(self) -> bool:
+        return False
 
     def names(self, connection: duckdb.DuckDBPyConnection) -> list[str]:
-        return connection.sql(f"FROM {parquet_scan(self.packed.local())}").columns
+        """As the file has them: DuckDB would rename one of `age` and `AGE`."""
+        path = self.packed.local()
+        bound = connection.sql(f"FROM {parquet_scan(path)}").columns
+        stored = connection.execute(f"SELECT name FROM parquet_schema({path_literal(path)})").fetchall()[1:]
+        return [name for (name,) in stored] if len(stored) == len(bound) else bound
 
-    def in_place(self, names: list[str], positions: Sequence[int]) -> str:
-        return f"(SELECT {_chosen(names, positions)} FROM {parquet_scan(self.packed.local())})"
+    def in_place(self, width: int, positions: Sequence[int]) -> str:
+        chosen, aliases = (", ".join(map(stored_name, each)) for each in (positions, range(width)))
+        return f"(SELECT {chosen} FROM {parquet_scan(self.packed.local())} AS file({aliases}))"
 
 
 class Database(Reader):
-    slow = False
+    @property
+    def slow(self) -> bool:
+        return False
 
     def header(self) -> Header:
         with self._table() as (database, table):

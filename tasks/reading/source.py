@@ -23,11 +23,14 @@ class Header:
 class Reader:
     """One file in one format."""
 
-    slow = True  # whether its columns are worth caching
-
     def __init__(self, packed: Packed, data: Data) -> None:
         self.packed, self.data, self.name = packed, data, packed.name
         self.notes: list[str] = []
+
+    @property
+    def slow(self) -> bool:
+        """Whether its columns are worth caching."""
+        return True
 
     def header(self) -> Header:
         raise NotImplementedError
@@ -47,7 +50,8 @@ def path_literal(path: Path) -> str:
 
 
 def parquet_scan(path: Path) -> str:
-    return f"read_parquet({path_literal(path)}, hive_partitioning = false)"
+    """Parquet's statistics leave NaN out. Unless told so, DuckDB trusts them and skips tests for it."""
+    return f"read_parquet({path_literal(path)}, hive_partitioning = false, can_have_nan = true)"
 
 
 def rows_per_group(columns: int) -> int:

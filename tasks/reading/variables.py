@@ -67,6 +67,10 @@ def _form(
     use = mention.use
     if term is None or (term.kind == "empty" and use in ("equal", "ordered")):
         return "NULL", ""
+    if term.kind == "flag" and (codes := [code for code in mention.codes if code not in ("0", "1")]):
+        raise definition.expression.error(
+            f"`{term.name}` holds yes and no, so it is never {codes[0]}. Compare it with 1 for yes, or 0 for no."
+        )
     if use == "truth":
         return as_truth(term), "BOOLEAN"
     if use == "cast" and term.written:

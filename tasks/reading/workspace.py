@@ -8,6 +8,7 @@ from pathlib import Path
 
 import duckdb
 
+from pafflow import sql
 from pafflow.config.data import Data
 from pafflow.tasks.progress import Progress
 from pafflow.tasks.reading.files import fingerprint
@@ -40,19 +41,21 @@ def open_workspace(
     with (
         tempfile.TemporaryDirectory(prefix="pafflow-reading-", dir=within, ignore_cleanup_errors=True) as scratch,
         setting(connection, "preserve_insertion_order", True),
+        # It would turn a long IN list into a join, which loses the rows' order.
+        setting(connection, "disabled_optimizers", "in_clause"),
     ):
         yield Workspace(connection, data, Path(scratch), progress, cache)
 
 
 @contextmanager
-def setting(connection: duckdb.DuckDBPyConnection, name: str, value: int | None) -> Iterator[None]:
+def setting(connection: duckdb.DuckDBPyConnection, name: str, value: int | str | None) -> Iterator[None]:
     """One of DuckDB's settings, for a while. None leaves it as it is."""
     before = connection.execute(f"SELECT current_setting('{name}')").fetchall()[0][0]
     if value in (None, before):
         yield
         return
-    connection.execute(f"SET {name} = {value}")
+    connection.execute(f"SET {name} = {sql.literal(str(value))}")
     try:
         yield
     finally:
-        connection.execute(f"SET {name} = {before}")
+        connection.execute(f"SET {name} = {sql.literal(str(before))}")

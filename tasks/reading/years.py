@@ -1,6 +1,6 @@
-"""A year or a file must never drop out of a pooled analysis unseen."""
+"""A year or a file must never drop out of a pooled analysis unseen, or count twice."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from pafflow.config.data import Data
@@ -8,8 +8,6 @@ from pafflow.config.errors import PafflowError, listing
 from pafflow.tasks.reading.evaluation import Evaluation, evaluate
 from pafflow.tasks.reading.plan import LackingColumn
 from pafflow.tasks.reading.request import Request
-from pafflow.tasks.reading.stack import Stacked
-from pafflow.tasks.reading.term import Term
 from pafflow.tasks.reading.workspace import Workspace
 
 YEAR = "year"
@@ -41,13 +39,11 @@ def _years_of(error: LackingColumn, workspace: Workspace, variables: Mapping[str
     return [year for (year,) in found if year]
 
 
-def check_years(ready: Evaluation, data: Data, notes: list[str]) -> None:
+def check_years(ready: Evaluation, data: Data) -> None:
     """Files that were pooled beforehand have a column for every year, empty where it was not asked."""
     stacked, plan, terms = ready.stacked, ready.plan, ready.terms
     years = [place for place, definition in plan.definitions.items() if definition.name.lower() == YEAR]
     if not (data.preset and years):
-        if len(stacked.files) > 1:
-            _note_empty_files(stacked, [terms[name] for name in plan.columns], notes)
         return
     read = [
         terms[place]
@@ -74,10 +70,24 @@ def check_years(ready: Evaluation, data: Data, notes: list[str]) -> None:
             )
 
 
-def _note_empty_files(stacked: Stacked, columns: Sequence[Term], notes: list[str]) -> None:
-    counts = stacked.steps.fetch(["_file", *(f"count({term.value})" for term in columns)], "GROUP BY 1 ORDER BY 1")
-    for file, *values in counts:
-        rows = stacked.files[file]
-        empty = [term for term, count in zip(columns, values, strict=True) if not count]
-        if names := [f"`{term.name}`" for term in empty if rows.position(term.name) is not None]:
-            notes.append(f"In {rows.name}, every value of {listing(names)} is missing.")
+def notes_on_files(ready: Evaluation) -> list[str]:
+    """Stacked files that add nothing, or the same people again, as when a glob matches a zip and its contents."""
+    stacked, columns = ready.stacked, [ready.terms[name] for name in ready.plan.columns]
+    if len(stacked.files) == 1 or not columns:
+        return []
+    content = f"sum(hash({', '.join(term.value for term in columns)}))"
+    found = stacked.steps.fetch(
+        ["_file", content, *(f"count({term.value})" for term in columns)], "GROUP BY 1 ORDER BY 1"
+    )
+    notes: list[str] = []
+    seen: dict[int, int] = {}
+    for at, checksum, *counts in found:
+        file, first = stacked.files[at], stacked.files[seen.setdefault(checksum, at)]
+        if first is not file:
+            notes.append(
+                f"{file.name} has the same rows as {first.name}. If it is a copy, its people are counted twice."
+            )
+        empty = [term for term, count in zip(columns, counts, strict=True) if not count]
+        if names := [f"`{term.name}`" for term in empty if file.position(term.name) is not None]:
+            notes.append(f"In {file.name}, every value of {listing(names)} is missing.")
+    return notes
