@@ -8,6 +8,7 @@ import socket
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
+from types import FrameType
 
 from pafflow.config.errors import PafflowError
 from pafflow.flows.server import Server, prefect_server
@@ -88,11 +89,7 @@ async def _serve(
     serving = asyncio.create_task(runner.start())
     while not (runner.started or serving.done()):
         await asyncio.sleep(0.02)
-    # After Prefect has set its own handler. An exception from a handler would tear through the runner's clean-up.
-    asked: list[int] = []
-    for signal_name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-        if (number := getattr(signal, signal_name, None)) and signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda number, frame: asked.append(number))
+    asked = _note_signals()  # after Prefect has set its own handler
     say(f'Serving {scheduled_run.name}/{name} on "{cron}" ({timezone}). Ctrl-C stops it.')
     while not (asked or serving.done()):
         if server.process and server.process.poll() is not None:
@@ -106,3 +103,19 @@ async def _serve(
     except Exception as error:
         if not asked:  # the runner gives up after many failed polls, with an error group
             raise server.unreachable(error) from None
+
+
+def _note_signals() -> list[int]:
+    """The first request to stop is only noted, since an exception would tear through the runner's clearing up."""
+    asked: list[int] = []
+    interrupt = signal.getsignal(signal.SIGINT)
+
+    def note(number: int, frame: FrameType | None) -> None:
+        if asked and callable(interrupt):
+            interrupt(number, frame)
+        asked.append(number)
+
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, note)
+    return asked

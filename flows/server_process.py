@@ -20,7 +20,9 @@ READY = "pafflow-server "
 
 
 def main(schedules: bool) -> None:
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    # The pipe is moved off stdin: on Windows, a read that waits there blocks the loading of libraries.
+    threading.Thread(target=_end_with_parent, args=(os.dup(0),), daemon=True).start()
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     gc.disable()  # until the server is up: imports make no garbage
     listener = _bind(USUAL_PORT if schedules else 0)
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each answer's body waits 40 ms for an ACK
@@ -64,8 +66,8 @@ def main(schedules: bool) -> None:
     asyncio.run(serve())
 
 
-def _end_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)
+def _end_with_parent(pipe: int) -> None:
+    os.read(pipe, 1)
     os._exit(0)
 
 

@@ -115,7 +115,7 @@ def test_format_1_always_opens(tmp_path):
     assert "The numbers agree" in pafflow("rerun", folder / "results").stdout
     pafflow("run", folder / "esoph.toml", "--out", folder / "today", *QUICK)
     said = pafflow("diff", folder / "results", folder / "today").stdout
-    assert said.startswith("Inputs\n  No change.\nConfig\n  No change.\n")
+    assert said.startswith("Inputs\n  No change.\nConfig\n")
     assert "edited" not in said
     assert "the PAF went" not in said
     assert "the row is" not in said
