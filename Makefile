@@ -25,9 +25,11 @@ $(BIN)/python:
 $(VENV)/installed: pyproject.toml $(FOLDERS) | $(BIN)/python
 	@echo "Installing pafflow into $(VENV). The first time takes a minute or two."
 	$(INSTALL) .
+	@$(BIN)/python -m compileall -q build
 	@touch $@
 
 $(VENV)/installed-dev: pyproject.toml $(FOLDERS) | $(BIN)/python
 	@echo "Installing pafflow and its test tools into $(VENV)."
-	$(INSTALL) ".[dev]"
+	$(INSTALL) ".[dev,dask]"
+	@$(BIN)/python -m compileall -q build
 	@touch $@ $(VENV)/installed

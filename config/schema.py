@@ -14,8 +14,8 @@ class Flags(Table):
     """When a row is called unreliable. docs/coverage.md has the evidence for the defaults."""
 
     min_exposed_cases: int = Field(default=40, ge=0)
-    min_unexposed_cases: int = Field(default=40, ge=0)
-    min_effective_cases: float = Field(default=25, ge=0)
+    min_unexposed_cases: int = Field(default=30, ge=0)
+    min_effective_cases: float = Field(default=30, ge=0)
     min_df: float = Field(default=8, ge=0)
     max_share_missing: float = Field(default=0.2, ge=0, le=1)
     max_share_not_estimable: float = Field(default=0.05, ge=0, le=1)

@@ -1,6 +1,6 @@
 """What a run produces: its tables, and their columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import polars as pl
@@ -63,8 +63,10 @@ class Results:
     models: pl.DataFrame
     contrasts: pl.DataFrame
     people: pl.DataFrame  # analysis, group, n: rows read, left out for each reason, and analysed
-    unsuppressed: dict[str, pl.DataFrame]  # every table of COLUMNS, and `people`, for results.duckdb
+    unsuppressed: dict[str, pl.DataFrame] = field(
+        repr=False
+    )  # every table of COLUMNS, and `people`, for results.duckdb
     notes: list[str]  # warnings about the run as a whole
-    config: Config
-    inputs: list[Input]
+    config: Config = field(repr=False)
+    inputs: list[Input] = field(repr=False)
     folder: Path | None = None  # where they were written, if they were

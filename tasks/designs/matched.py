@@ -3,11 +3,14 @@
 import numpy as np
 
 from pafflow.config.design import Matched
+from pafflow.config.errors import PafflowError
 from pafflow.tasks.designs.study import Sampling, Selection, Study
-from pafflow.tasks.statistics.arrays import Ints, Mask, run_index, run_starts
+from pafflow.tasks.statistics.arrays import Floats, Ints, Mask, run_index, run_starts
 from pafflow.tasks.statistics.cell import Cell
 from pafflow.tasks.statistics.conditional import Conditional
 from pafflow.tasks.statistics.likelihood import Likelihood
+
+MOST_MEMBERS = 5_000  # of one set: the recursion's cost grows with its square
 
 
 class MatchedStudy(Study):
@@ -16,8 +19,9 @@ class MatchedStudy(Study):
     def __init__(self, design: Matched) -> None:
         super().__init__(design, Sampling(strata=design.set, strata_key="set", blocks=True))
 
-    def select(self, cell: Ints, stratum: Ints, case: Mask) -> Selection:
+    def select(self, cell: Ints, stratum: Ints, case: Mask, n: Floats) -> Selection:
         starts = run_starts(cell, stratum)
+        _check_sizes(np.add.reduceat(n * case, starts), np.add.reduceat(n * ~case, starts))
         has = {"a case": np.logical_or.reduceat(case, starts), "a control": np.logical_or.reduceat(~case, starts)}
         notes: dict[int, list[str]] = {}
         for member, present in has.items():
@@ -32,3 +36,12 @@ class MatchedStudy(Study):
     def likelihood(self, cell: Cell, link: str) -> Likelihood:
         rows = cell.rows
         return Conditional(rows.case, rows.weight, np.zeros_like(rows.case), rows.block)
+
+
+def _check_sizes(cases: Floats, controls: Floats) -> None:
+    largest = (cases + controls)[(cases > 0) & (controls > 0)].max(initial=0)
+    if largest > MOST_MEMBERS:
+        raise PafflowError(
+            f"a matched set (design.set) has {largest:,.0f} people, and the limit is {MOST_MEMBERS:,}. "
+            'Sets that large need no conditioning: use type = "case-control", with the sets as `strata`.'
+        )

@@ -59,7 +59,7 @@ class Study:
     def check(self, analysis: Analysis, models: dict[str, list[str]]) -> None:
         """Refuse models (each with its variables) that the design cannot support."""
 
-    def select(self, cell: Ints, stratum: Ints, case: Mask) -> Selection:
+    def select(self, cell: Ints, stratum: Ints, case: Mask, n: Floats) -> Selection:
         return Selection(np.ones(len(case), dtype=bool))
 
     def likelihood(self, cell: Cell, link: str) -> Likelihood:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pafflow.tasks.estimates.cells import CellResult
 from pafflow.tasks.estimates.groups import Group
+from pafflow.tasks.estimates.years import Years, count_years
 from pafflow.tasks.patterns.patterns import Patterns
 from pafflow.tasks.results import STANDARDIZED
 from pafflow.tasks.statistics import approximations
@@ -14,7 +15,7 @@ from pafflow.tasks.statistics.estimators import CASES, POPULATION
 from pafflow.tasks.statistics.intervals import (
     INTERVALS,
     Limits,
-    effective_size,
+    effective_cases,
     quantile,
     ratio_interval,
     small_sample_df,
@@ -37,7 +38,7 @@ class Figures:
     effective_cases: Floats  # the same, as Kish's effective numbers
     needs_unexposed: Mask  # (targets,): false for a continuous exposure, which nearly everyone has
     design_df: Floats
-    years: list[int]
+    years: list[Years]
     without_variance: Mask  # (groups,)
 
 
@@ -50,7 +51,7 @@ def compute_figures(patterns: Patterns, results: list[CellResult], groups: list[
 
     columns = _measures(groups)
     totals = np.array([group.totals.value for group in groups])
-    years = [len(frozenset().union(*(patterns.cells.years[cell] for cell in group.cells))) for group in groups]
+    years = count_years(patterns.cells, groups)
     incomplete = per_group([patterns.cells.incomplete_weight[group.cells].sum() for group in groups])
     columns |= {
         "n": per_group([group.tally.n for group in groups]),
@@ -63,7 +64,7 @@ def compute_figures(patterns: Patterns, results: list[CellResult], groups: list[
     columns["df"] = design_df = per_group(list(patterns.degrees_of_freedom(psus_less_strata)))
 
     sums = np.array([group.tally.case_sums for group in groups])
-    effective = effective_size(sums[..., 1], sums[..., 2])
+    effective = effective_cases(*np.moveaxis(sums, -1, 0))
     variables, counterfactuals = patterns.covariates.variables, patterns.plan.counterfactuals
     discrete = np.array(
         [all(variables[alias].is_discrete for alias in counterfactuals[t.counterfactual]) for t in targets]
@@ -80,7 +81,7 @@ def compute_figures(patterns: Patterns, results: list[CellResult], groups: list[
         columns[name] *= columns["population"]
     for name in COUNTS:
         columns[name] /= per_group(
-            [np.nan if g.kind == STANDARDIZED else max(y, 1) for g, y in zip(groups, years, strict=True)]
+            [np.nan if g.kind == STANDARDIZED else y.pooled for g, y in zip(groups, years, strict=True)]
         )
 
     def blank(where: Mask | bool, *names: str) -> None:

@@ -35,7 +35,7 @@ class Frames:
     def make(
         self, table: str, labels: Sequence[tuple[str, ...]], of_row: Any, columns: Mapping[str, Any]
     ) -> pl.DataFrame:
-        """`of_row` gives each row's place in `labels`. NaN and infinity become empty."""
+        """`of_row` gives each row's place in `labels`. NaN becomes empty, and so does infinity except as `df`."""
         rows = np.asarray(of_row, dtype=np.int64)
         own = {name.lower(): place for place, name in enumerate(self.analysis.by)}
         series = [pl.Series("analysis", [self.analysis.name] * len(labels), pl.String).gather(rows)]
@@ -52,5 +52,6 @@ def _series(name: str, values: Any, kind: type[pl.DataType]) -> pl.Series:
     if kind == pl.String:
         return pl.Series(name, values, kind)
     numbers = np.asarray(values, dtype=float).ravel()
-    series = pl.Series(name, np.where(np.isfinite(numbers), numbers + 0.0, np.nan), nan_to_null=True)  # −0 + 0 is 0
+    kept = np.isfinite(numbers) | (name == "df")
+    series = pl.Series(name, np.where(kept, numbers + 0.0, np.nan), nan_to_null=True)  # −0 + 0 is 0
     return series if kind == pl.Float64 else series.cast(kind)

@@ -85,8 +85,10 @@ def _figure_notes(patterns: Patterns, figures: Figures, group: Group, row: int, 
         notes.append("no limits: the variance could not be estimated")
     elif analysis.interval == "logit" and analysis.variance != "bonferroni" and columns["paf"][row, target] <= 0:
         notes.append("log interval, as the logit interval needs a PAF above 0")
-    if figures.years[row] > 1 and group.kind != STANDARDIZED:
-        notes.append(f"counts are yearly averages over {figures.years[row]} years")
+    pooled, present = figures.years[row]
+    if pooled > 1 and group.kind != STANDARDIZED:
+        gaps = f", though it has nobody in {pooled - present} of them" if present < pooled else ""
+        notes.append(f"counts are yearly averages over {pooled} years{gaps}")
     if not patterns.study.samples_population:
         notes.append("attributable cases are among the study's cases")
     return notes

@@ -24,11 +24,13 @@ def suppress(
     # Why a term was dropped, or a model failed, can say that a subgroup has no cases. One row a cell is left to say so.
     labels = {group.labels for group, hide in zip(groups, hidden, strict=True) if hide}
     keys = [by[name.lower()] for name in analysis.by]
-    for name, words in (("coefficients", {"note": why, "term": None}), ("models", {"reason": why, "fit": None})):
+    for name, words in (
+        ("coefficients", {"note": why, "term": None}),
+        ("models", {"reason": why, "fit": None, "status": None}),
+    ):
         table = tables[name]
         cells = list(zip(*(table[key] for key in keys), strict=True)) if keys else [()] * len(table)
         kept = [cell not in labels or cell != before for cell, before in zip(cells, [None, *cells], strict=False)]
-        words |= {"model": None} | ({"status": None} if name == "models" else {})
         published[name] = _blank(table, [cell in labels for cell in cells], **words).filter(
             pl.Series(kept, dtype=pl.Boolean)
         )
@@ -37,7 +39,9 @@ def suppress(
 
 def _blank(table: pl.DataFrame, rows: list[bool], **words: str | None) -> pl.DataFrame:
     """Empty every number in those rows, and replace the words that might give one away."""
-    new = {name: None for name, kind in table.schema.items() if kind.is_numeric()} | {"flag": None} | words
+    new = (
+        {name: None for name, kind in table.schema.items() if kind.is_numeric()} | {"flag": None, "model": None} | words
+    )
     hide = pl.Series(rows, dtype=pl.Boolean)
     return table.with_columns(
         pl.when(hide).then(pl.lit(value, table.schema[name])).otherwise(table[name]).alias(name)

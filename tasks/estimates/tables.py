@@ -47,6 +47,10 @@ def make_tables(patterns: Patterns, results: list[CellResult], limits: Flags, by
             "covariance": details.covariance_table(frames, labels, cells),
             "patterns": details.pattern_table(frames, labels, cells, patterns),
         }
+    if not patterns.study.samples_population:  # these designs use the normal, and have no df to report
+        tables |= {
+            name: tables[name].with_columns(pl.col("df").replace(np.inf, None)) for name in ("estimates", "contrasts")
+        }
     people = {
         "analysis": analysis.name,
         "group": list(patterns.people),

@@ -1,21 +1,18 @@
-"""Model matrices for the covariate patterns, from formulaic."""
+"""Model matrices for the covariate patterns."""
 
 import math
 import re
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 
-import formulaic
 import numpy as np
-import pandas as pd
-from formulaic.errors import FormulaicError
 
 from pafflow.config.errors import PafflowError, listing, spell
+from pafflow.tasks.patterns import main_effects
 from pafflow.tasks.patterns.covariates import Covariates, Variable
 from pafflow.tasks.patterns.formula import ALIAS, SPLINES, Formula, variables_in
 from pafflow.tasks.patterns.plan import Plan
-from pafflow.tasks.patterns.splines import formula_functions
 from pafflow.tasks.statistics.arrays import Floats, Ints
 from pafflow.tasks.statistics.cell import ModelMatrix
 
@@ -51,7 +48,7 @@ class Model:
         return self._build(np.arange(count), np.ones(count))
 
     def _build(self, patterns: Ints, people: Floats) -> ModelMatrix:
-        """The observed and counterfactual patterns go through formulaic together, so that they are coded alike."""
+        """The observed and counterfactual patterns are evaluated together, so that they are coded alike."""
         variables = self.covariates.variables
         worlds = [{}, *(self.covariates.counterfactuals[index] for index in self.counterfactuals)]
         frame = {}
@@ -60,14 +57,11 @@ class Model:
             values = np.concatenate([world.get(f"v{number}", variable.values)[patterns] for world in worlds])
             frame[kind + number] = _category(variable, values) if kind == "c" or variable.is_text else values
         try:
-            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                built = formulaic.Formula(" + ".join(self.terms), _ordering="none").get_model_matrix(
-                    pd.DataFrame(frame), context=formula_functions(people), output="numpy", na_action="ignore"
-                )
-                x = np.asarray(built, dtype=float)[:, 1:].reshape(len(worlds), len(patterns), -1)
-        except (FormulaicError, ValueError, TypeError) as error:
+            names, stacked = _reader(" + ".join(self.terms)).evaluate(self.terms, frame, people)
+        except ValueError as error:
             raise PafflowError(f"cannot compute `{self.text}`: {readable(str(error), variables)}") from None
-        terms = [readable(name, variables) for name in built.model_spec.column_names[1:]]
+        terms = [readable(name, variables) for name in names]
+        x = stacked.reshape(len(worlds), len(patterns), len(terms))
         for term in np.flatnonzero(~np.isfinite(x).all(axis=(0, 1))):
             when = "for some people" if not np.isfinite(x[0, :, term]).all() else "at the reference or scenario's value"
             raise PafflowError(
@@ -132,15 +126,19 @@ def readable(text: str, variables: dict[str, Variable]) -> str:
     return COLUMN.sub(name, text)
 
 
+def _reader(terms: str) -> ModuleType:
+    if main_effects.covers(terms):
+        return main_effects
+    from pafflow.tasks.patterns import any_formula
+
+    return any_formula
+
+
 def _terms(formula: Formula, variables: dict[str, Variable]) -> list[str]:
     try:
-        terms = [":".join(factor.expr for factor in term.factors) for term in formulaic.Formula(formula.terms)]
-    except (FormulaicError, SyntaxError, ValueError, TypeError) as error:
-        cause = readable(str(error).splitlines()[0], variables)
-        raise PafflowError(f"cannot read the formula `{formula.text}`: {cause}") from None
-    if "1" not in terms:
-        raise PafflowError(f"`{formula.text}` has no intercept, and a PAF needs one. Remove the `0` or `- 1`.")
-    terms.remove("1")
+        terms = _reader(formula.terms).expand(formula.terms)
+    except ValueError as error:
+        raise PafflowError(f"cannot read the formula `{formula.text}`: {readable(str(error), variables)}") from None
     for term in terms:
         for inside in re.findall(r"\(.*?\)(?=:|$)", term):
             for kind, number in ALIAS.findall(inside):
@@ -150,12 +148,8 @@ def _terms(formula: Formula, variables: dict[str, Variable]) -> list[str]:
     return terms
 
 
-def _category(variable: Variable, values: Floats) -> pd.Categorical:
-    """Levels are named by number, so that data never becomes part of a formula. The baseline comes first."""
+def _category(variable: Variable, values: Floats) -> main_effects.Category:
     codes = variable.codes
-    baseline = (
-        0 if variable.reference is None and 0 not in codes else int(np.searchsorted(codes, variable.reference or 0))
-    )
-    names = [f"L{index}" for index in range(len(codes))]
-    category = pd.Categorical.from_codes(np.searchsorted(codes, values), names)
-    return category.reorder_categories([names.pop(baseline), *names])
+    has_baseline = variable.reference is not None or 0 in codes
+    baseline = int(np.searchsorted(codes, variable.reference or 0)) if has_baseline else 0
+    return main_effects.Category(np.searchsorted(codes, values), sorted(range(len(codes)), key=lambda n: n != baseline))

@@ -88,7 +88,7 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     if analysis.variance in ("vaish", "bonferroni"):
         _check_one_ratio(plan, covariates, models)
 
-    selection = study.select(links.cell, links.stratum, links.is_case)
+    selection = study.select(links.cell, links.stratum, links.is_case, links.n)
     summary = sample.summary
     left_out = {
         "missing weight": summary["without_weight"],

@@ -40,7 +40,7 @@ GLOSSARY = {
     "crude_ratio": "The ratio from a model that holds the exposure alone.",
     "crude_paf": "The PAF from a model that holds the exposure, or the scenario's variables, alone.",
     "crude_paf_se": "The standard error of crude_paf.",
-    "df": "The degrees of freedom of the t distribution behind the limits. Empty where the normal is used.",
+    "df": "The degrees of freedom of the t distribution behind the limits. Empty or inf for the normal.",
     "status": (
         "In estimates: ok; fallback (a simpler model or the limit of the full one was used, or a total holds such a "
         "cell or one without an estimate); or not_estimable. In models: used or failed."

@@ -131,6 +131,7 @@ def short_table(results: "Results", most: int = MOST_ROWS) -> list[list[str]]:
             limits += f" ({levels[row['analysis']]})"
         people = "" if row["n"] is None else f"{row['n']:,}"
         status = f"{row['status']}, flagged" if row["flag"] else row["status"]
+        status = "suppressed" if row["n"] is None else status
         table.append([*(one_line(row[key] or "") for key in keys), people, percent(row["paf"]), limits, status])
     return table
 

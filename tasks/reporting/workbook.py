@@ -1,6 +1,7 @@
 """`results.xlsx`: a sheet for each published table, and one that explains their columns."""
 
 import io
+import math
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -68,8 +69,8 @@ def _add_sheet(book: Any, name: str, table: pl.DataFrame, frozen: int = 0, wrap:
         for row, value in enumerate(column.to_list(), start=1):
             if value is None:
                 continue
-            if is_text:
-                _write_text(sheet, row, place, value, style)
+            if is_text or value == math.inf:  # Excel has no infinity for `df`
+                _write_text(sheet, row, place, str(value), style)
             else:
                 sheet.write_number(row, place, value, style)
     sheet.freeze_panes(1, min(frozen, 5))

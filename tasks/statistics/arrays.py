@@ -1,4 +1,4 @@
-"""Names for the three kinds of array in use."""
+"""Names for the three kinds of array in use, and small operations on them."""
 
 from typing import Any
 
@@ -8,6 +8,11 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+
+
+def expit(log_odds: Floats) -> Floats:
+    """Faster than scipy's, and spares the fits its import."""
+    return 1 / (1 + np.exp(-log_odds))
 
 
 def run_starts(*keys: Ints) -> Ints:

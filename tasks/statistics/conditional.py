@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
-from pafflow.tasks.statistics.arrays import Floats, Ints, Mask, run_index
+from pafflow.tasks.statistics.arrays import Floats, Ints, Mask, expit, run_index
 from pafflow.tasks.statistics.basis import Basis, orthogonal_basis
 from pafflow.tasks.statistics.likelihood import Evaluation, Likelihood
 from pafflow.tasks.statistics.separation import strict_inequalities

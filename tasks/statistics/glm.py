@@ -4,9 +4,8 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
-from pafflow.tasks.statistics.arrays import Floats, Mask
+from pafflow.tasks.statistics.arrays import Floats, Mask, expit
 from pafflow.tasks.statistics.basis import Basis, orthogonal_basis
 from pafflow.tasks.statistics.likelihood import Evaluation, Likelihood
 from pafflow.tasks.statistics.separation import strict_inequalities

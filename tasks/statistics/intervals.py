@@ -1,9 +1,9 @@
 """Confidence limits and p-values. Every function works on arrays, and gives NaN where df is 0."""
 
 import numpy as np
-from scipy.special import expit, logit, stdtr, stdtrit
+from scipy.special import logit, stdtr, stdtrit
 
-from pafflow.tasks.statistics.arrays import Floats
+from pafflow.tasks.statistics.arrays import Floats, expit
 
 Limits = tuple[Floats, Floats]
 
@@ -53,9 +53,14 @@ def _where(condition: np.ndarray, these: Limits, those: Limits) -> Limits:
     return np.where(condition, these[0], those[0]), np.where(condition, these[1], those[1])
 
 
-def effective_size(weight: Floats, squares: Floats) -> Floats:
-    """Kish's effective number of people, (Σ w)² / Σ w²."""
-    return np.where(squares > 0, weight**2 / squares, 0.0)
+def effective_cases(cases: Floats, weight: Floats, squares: Floats) -> Floats:
+    """Kish's effective number, (Σ w)² / Σ w², of the exposed and the unexposed cases (the last axis).
+
+    A few cases can miss the large weights by luck, and those are the samples whose intervals are too short.
+    So neither kind is taken to be more efficient than all cases together.
+    """
+    pooled = [sums.sum(axis=-1, keepdims=True) for sums in (cases, weight, squares)]
+    return np.where(squares > 0, np.minimum(weight**2 / squares, cases * pooled[1] ** 2 / (pooled[2] * pooled[0])), 0.0)
 
 
 def small_sample_df(df: Floats, exposed_cases: Floats, unexposed_cases: Floats) -> Floats:

@@ -55,7 +55,7 @@ class TwoPhase(Logistic):
         count = self.weight / profile.sampled
         bend = count * profile.slope * (1 - 2 * logistic.fitted + profile.slope / profile.sampled)
         mixed = self._mixed_derivative(z, profile)
-        through_u = np.einsum("jap,jab,jbq->pq", mixed, profile.inverse_curvature, mixed, optimize=True)
+        through_u = np.einsum("jap,jaq->pq", mixed, profile.inverse_curvature @ mixed)
         return Evaluation(
             log_likelihood=logistic.log_likelihood + profile.value,
             score=logistic.score + (count * profile.slope) @ z,

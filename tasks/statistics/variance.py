@@ -32,6 +32,7 @@ class Estimate:
     def map(self, function: Callable[[Floats], Floats]) -> "Estimate":
         """A smooth function of the value. It must broadcast over a leading axis."""
         value = function(self.value)
+        deviations: Floats
         if self.replicated:
             deviations = function(self.value + self.deviations) - value
         else:  # the delta method: a complex step gives the derivative along each deviation, exact to rounding

@@ -120,3 +120,12 @@ def test_influence_values_against_finite_differences(family, logit_risks, fitted
 
     slopes = [(total(weight + nudge).total - total(weight - nudge).total) / 2e-5 for nudge in np.eye(60) * 1e-5]
     assert total(weight).influence() == approx(slopes, abs=1e-7)
+
+
+@pytest.mark.parametrize("terms", ["x + z + g", "C(z) + x + psu + x", "g + z + x - z", "x + one + C(psu)"])
+def test_plain_formulas_are_read_as_formulaic_reads_them(terms):
+    """Brackets change no formula, but send it to formulaic."""
+    keys = {"exposure": "x", "design": "cohort", "reference": {"z": 2, "g": "b"}, "variables": {"one": "'a'"}}
+    keys["variables"] |= {"z": "z", "g": "g"}
+    plain, general = (pafflow.estimate(synthetic_survey(9), model=f"y ~ {t}", **keys) for t in (terms, f"({terms})"))
+    assert_frame_equal(plain.coefficients.drop("model"), general.coefficients.drop("model"))

@@ -160,4 +160,4 @@ def test_one_cluster_gives_no_se():
 
 def test_infinite_df_gives_the_normal():
     found = row(counted(two_by_two(), design={"type": "survey", "df": float("inf")}, interval="wald"))
-    assert found["paf_upper"] == approx(0.5 + 1.959964 * found["paf_se"])
+    assert (found["df"], found["paf_upper"]) == approx((np.inf, 0.5 + 1.959964 * found["paf_se"]))

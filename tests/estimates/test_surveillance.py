@@ -77,6 +77,15 @@ def test_counts_over_years_are_yearly_averages():
         assert "yearly averages over 2 years" in found["note"]
 
 
+def test_a_period_has_its_own_years_and_a_place_has_them_all():
+    table = pl.concat(two_by_two(year=year, place=place) for year, place in [(1, "a"), (2, "a"), (3, "a"), (2, "b")])
+    keys = {"design": {"type": "survey", "year": "year"}, "variables": {"late": "year > 1"}}
+    assert counted(table, by="late", **keys).estimates["population"].to_list() == approx([200, 600 / 2])
+    places = counted(table, by="place", rollup="place", **keys).estimates
+    assert places["population"].to_list() == approx([600 / 3, 200 / 3, 800 / 3])
+    assert "nobody in 2 of them" in places["note"][1]
+
+
 @pytest.mark.parametrize("scenario", [{"set": {"x": "x"}}, {"set": {"x": 0}, "reach": 0}])
 @pytest.mark.parametrize("keys", [{}, {"variance": "jackknife"}, {"link": "logit"}, {"design": "case-control"}])
 def test_a_scenario_that_changes_nothing(scenario, keys):
