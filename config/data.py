@@ -17,19 +17,12 @@ class Join(Table):
     on: Names = Field(min_length=1)
 
 
-class Data(Table):
-    path: Paths = []
-    join: Join | None = None
-    where: str | None = None
-    count: str | None = None
-    missing: Levels = []
-    preset: str | None = None
-    synthetic: bool = False
-    # The rest is needed only where a file does not say it itself.
+class FileOptions(Table):
+    """Needed only where a file does not say it itself."""
+
     member: str | None = None
     sheet: str | None = None
     table: str | None = None
-    layout: Path | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -53,6 +46,17 @@ class Data(Table):
         if text is not None and (len(text) != 1 or text in '"\r\n'):
             raise ValueError('give the one character between fields, such as ",", ";" or "\\t".')
         return text
+
+
+class Data(FileOptions):
+    path: Paths = []
+    join: Join | None = None
+    where: str | None = None
+    count: str | None = None
+    missing: Levels = []
+    preset: str | None = None
+    synthetic: bool = False
+    layout: Path | None = None
 
     @property
     def preset_file(self) -> Path | None:

@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from pafflow.config.base import Names, Table
+from pafflow.config.data import FileOptions
 
 
 class Replicates(Table):
@@ -35,7 +36,7 @@ class Replicates(Table):
         return self
 
 
-class PhaseOne(Table):
+class PhaseOne(FileOptions):
     path: Path
     count: str | None = None
 

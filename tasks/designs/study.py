@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 from pafflow.config.analysis import Analysis
-from pafflow.config.design import DesignTable, Replicates
+from pafflow.config.design import DesignTable, PhaseOne, Replicates
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
 from pafflow.tasks.statistics.cell import Cell
 from pafflow.tasks.statistics.estimators import Estimator, Total, observed
@@ -32,12 +31,11 @@ class Sampling:
     year: str | None = None
     averages_years: bool = False  # each year's weights stand for the whole population
     phase_two: str | None = None
-    phase_one_path: Path | None = None
-    phase_one_count: str | None = None
+    phase_one: PhaseOne | None = None
 
     @property
     def has_phases(self) -> bool:
-        return bool(self.phase_two or self.phase_one_path)
+        return bool(self.phase_two or self.phase_one)
 
 
 @dataclass(frozen=True)

@@ -16,14 +16,7 @@ RARE = 0.1  # the risk above which an odds ratio is too far from the risk ratio
 
 class TwoPhaseStudy(Study):
     def __init__(self, design: TwoPhase) -> None:
-        table = design.phase_one
-        sampling = Sampling(
-            strata=design.strata,
-            blocks=True,
-            phase_two=design.phase_two,
-            phase_one_path=table.path if table else None,
-            phase_one_count=table.count if table else None,
-        )
+        sampling = Sampling(strata=design.strata, blocks=True, phase_two=design.phase_two, phase_one=design.phase_one)
         super().__init__(design, sampling)
         self.prospective = design.prospective
 

@@ -41,7 +41,7 @@ def design_columns(data: Data, sampling: Sampling, columns: Columns) -> DesignCo
     # Phase one may come from another file, and labels match across files however each stores them.
     stratum_origin = f"design.{sampling.strata_key}"
     return DesignColumns(
-        count=number(data.count, "design.phase_one.count" if data.path == [sampling.phase_one_path] else "data.count"),
+        count=number(data.count, "count"),
         weight=number(next(iter(sampling.weight), None), "design.weight"),
         where=condition(data.where, "data.where"),
         phase_two=condition(sampling.phase_two, "design.phase_two"),

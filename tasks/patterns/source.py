@@ -82,7 +82,6 @@ def load_source(
 
 
 def phase_one_data(data: Data, sampling: Sampling) -> Data | None:
-    if sampling.phase_one_path is None:
+    if sampling.phase_one is None:
         return None
-    own = {"path": sampling.phase_one_path, "count": sampling.phase_one_count}
-    return Data.model_validate({**own, "where": data.where, "missing": data.missing})
+    return Data.model_validate({**sampling.phase_one.model_dump(), "where": data.where, "missing": data.missing})

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+import xlsxwriter
 from pytest import approx
 from scipy.special import expit
 from studies import DATA, counted, jackknife_se, pick, row, two_by_two
@@ -181,6 +182,15 @@ def test_phase_one_as_a_table_of_counts(tmp_path):
     separate = with_phase_one(tmp_path, table.select("y", "guess", "site", "n"), table.filter(sampled=1), **keys)
     assert separate.estimates.equals(counted(table, design=TWO_PHASE, **keys).estimates)
     assert row(separate, site="All")["weighted_cases"] == table.filter(y=1)["n"].sum()
+
+
+def test_both_phases_in_one_workbook(tmp_path):
+    table, path = two_phases(8), tmp_path / "study.xlsx"
+    with xlsxwriter.Workbook(path) as book:
+        table.select("y", "guess", "n").write_excel(book, worksheet="one")
+        table.filter(sampled=1).write_excel(book, worksheet="two")
+    design = {"type": "two-phase", "strata": "guess", "phase_one": {"path": path, "sheet": "one", "count": "n"}}
+    assert counted(path, sheet="two", design=design).estimates.equals(counted(table, design=TWO_PHASE).estimates)
 
 
 @pytest.mark.parametrize(
