@@ -1,0 +1,182 @@
+"""The coverage study: how often pafflow's 95% intervals hold the true PAF, in synthetic samples.
+
+python benchmarks/coverage_study.py            prints the tables of docs/coverage.md
+python benchmarks/coverage_study.py --write    also puts them, and the plot, into the docs
+"""
+
+import argparse
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import simulations as sim
+
+import pafflow
+
+DOCS = Path(__file__).parent.parent / "docs"
+AT_ONCE = 500  # samples in one run, each as a cell
+DESIGNS = {
+    **{f"survey, n = {n:,}": sim.survey(n) for n in (100, 300, 700, 1200, 2500, 8000)},
+    **{f"survey, equal weights, n = {n:,}": sim.survey(n, spread=0) for n in (300, 2500)},
+    **{f"survey, very uneven weights, n = {n:,}": sim.survey(n, spread=1.1) for n in (1500, 8000)},
+    **{f"survey, 65% exposed, n = {n:,}": sim.survey(n, exposed=0.65) for n in (400, 1000, 3000)},
+    **{f"survey, {psus} PSUs, n = 3,000": sim.survey(3000, clusters=psus) for psus in (4, 8, 16, 60)},
+    "survey, 60 PSUs, n = 300": sim.survey(300, clusters=60),
+    **{f"cohort, n = {n:,}": sim.cohort(n) for n in (150, 600, 2000)},
+    "cohort, 50 clusters, n = 2,000": sim.cohort(2000, clusters=50),
+    **{f"case-control, {n} cases": sim.case_control(n) for n in (20, 60, 200, 1000)},
+    "case-control, Greenland-Drescher, 200 cases": sim.case_control(200, "greenland-drescher"),
+    "case-control, frequency-matched, 200 cases": sim.case_control(200, frequency_matched=True),
+    "case-control, weights and clusters, 200 cases": sim.weighted_case_control(200),
+    **{f"matched, {n} sets": sim.matched(n) for n in (20, 60, 200, 1000)},
+    **{f"two-phase, {n} cases in phase two": sim.two_phase(n) for n in (20, 60, 200)},
+}
+TOTALS = {f"n = 3 × {n:,}": sim.age_groups(n, clusters=60) for n in (120, 600, 3000)}
+PREVALENCES = {f"{prevalence:.0%}": sim.survey(3000, prevalence, 60) for prevalence in (0.05, 0.2, 0.45)}
+VARIANCES = ("taylor", "vaish", "bonferroni", "jackknife")
+
+
+def analyse(name: str, simulation: sim.Simulation, samples: int, **keys: Any) -> Iterator[Any]:
+    """The same name gives the same samples, whatever the keys."""
+    rng = np.random.default_rng(zlib.crc32(name.encode()))
+    for start in range(0, samples, AT_ONCE):
+        data = simulation.draw(rng, min(AT_ONCE, samples - start))
+        yield pafflow.estimate(data, **{"model": sim.MODEL, "exposure": "x", "by": "sample"} | simulation.keys | keys)
+
+
+def summarise(rows: pl.DataFrame, truth: float, value: str = "paf") -> dict[str, Any]:
+    """Over the samples that have an interval."""
+    found = rows.drop_nulls(f"{value}_lower").with_columns(
+        covers=pl.lit(truth).is_between(f"{value}_lower", f"{value}_upper")
+    )
+    unflagged = found.filter(pl.col("flag").is_null())
+    estimates, se = found[value].to_numpy(), found[f"{value}_se"].to_numpy()
+    exposed = (found["cases"] * found["exposed_among_cases"]).mean() if value == "paf" else None
+    return {
+        "exposed": exposed,
+        "estimable": len(found) / len(rows),
+        "bias": estimates.mean() - truth,
+        "se_ratio": se.mean() / estimates.std(ddof=1),
+        "coverage": found["covers"].mean(),
+        "flagged": 1 - len(unflagged) / len(found),
+        "unflagged": len(unflagged),
+        "unflagged_coverage": unflagged["covers"].mean(),
+        "width": (found[f"{value}_upper"] - found[f"{value}_lower"]).mean(),
+    }
+
+
+def of_cells(name: str, simulation: sim.Simulation, samples: int, **keys: Any) -> dict[str, Any]:
+    rows = pl.concat(results.estimates for results in analyse(name, simulation, samples, **keys))
+    return summarise(rows, simulation.truth[None])
+
+
+def of_totals(name: str, simulation: sim.Simulation, samples: int, **keys: Any) -> dict[str, dict[str, Any]]:
+    truth, summaries = simulation.truth, {}
+    for reference in ("young", "All"):
+        runs = list(analyse(name, simulation, samples, compare={"group": reference}, **keys))
+        for label, kind in (("All", "roll-up"), ("Standardized", "standardised")):
+            rows = pl.concat(run.estimates.filter(group=label) for run in runs)
+            summaries[f"{kind}, {name}"] = summarise(rows, truth[label])
+        rows = pl.concat(run.contrasts.filter(group="old") for run in runs)
+        kind = "contrast with All" if reference == "All" else "contrast of two levels"
+        summaries[f"{kind}, {name}"] = summarise(rows, truth["old"] - truth[reference], "difference")
+    return summaries
+
+
+def misses(summary: dict[str, Any]) -> bool:
+    """Whether the unflagged rows are outside 94 to 96% by more than two simulation errors."""
+    count = summary["unflagged"]
+    return count >= 100 and abs(summary["unflagged_coverage"] - 0.95) > 0.01 + 2 * np.sqrt(0.95 * 0.05 / count)
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]) + "\n"
+
+
+def coverage_table(plain: dict[str, dict[str, Any]], corrected: dict[str, dict[str, Any]]) -> str:
+    header = ["rows", "exposed cases", "estimable", "bias", "SE ÷ SD", "coverage", "flagged", "coverage if not flagged"]
+    rows = [
+        [
+            name,
+            "" if s["exposed"] is None else f"{s['exposed']:.0f}",
+            f"{s['estimable']:.1%}",
+            f"{s['bias']:+z.4f}",
+            f"{s['se_ratio']:.2f}",
+            f"{s['coverage']:.1%}",
+            f"{s['flagged']:.0%}",
+            ""
+            if s["unflagged"] < 100
+            else f"{s['unflagged_coverage']:.1%} of {s['unflagged']:,}" + " **miss**" * misses(s),
+            f"{corrected[name]['coverage']:.1%}",
+        ]
+        for name, s in plain.items()
+    ]
+    return markdown([*header, "with `small_sample`"], rows)
+
+
+def variance_table(samples: int) -> str:
+    rows = []
+    for name, simulation in PREVALENCES.items():
+        found = {variance: of_cells(name, simulation, samples, variance=variance) for variance in VARIANCES}
+        for variance, s in found.items():
+            se_ratio = "" if np.isnan(s["se_ratio"]) else f"{s['se_ratio']:.2f}"
+            width = s["width"] / found["taylor"]["width"]
+            rows.append([name, f"{s['exposed']:.0f}", variance, se_ratio, f"{s['coverage']:.1%}", f"{width:.2f}"])
+    return markdown(["prevalence", "exposed cases", "variance", "SE ÷ SD", "coverage", "width ÷ Taylor's"], rows)
+
+
+def plot(plain: dict[str, dict[str, Any]], corrected: dict[str, dict[str, Any]], path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    plt.rcParams |= {"svg.fonttype": "none", "svg.hashsalt": "coverage", "font.size": 9}
+    figure, axes = plt.subplots(figsize=(8, 0.2 * len(plain) + 1.2), layout="constrained")
+    names, place = list(plain), np.arange(len(plain))
+    coverage, flagged = (np.array([plain[name][key] for name in names]) for key in ("coverage", "flagged"))
+    axes.axvspan(94, 96, color="0.9", label="goal")
+    for rows, fill, label in (
+        (flagged < 0.5, "#0072b2", "mostly not flagged"),
+        (flagged >= 0.5, "white", "mostly flagged"),
+    ):
+        axes.scatter(100 * coverage[rows], place[rows], c=fill, edgecolors="#0072b2", label=label, zorder=3)
+    axes.scatter(
+        [100 * corrected[name]["coverage"] for name in names], place, c="#d55e00", marker="|", label="small_sample"
+    )
+    axes.set(
+        yticks=place,
+        yticklabels=names,
+        ylim=(len(names), -1),
+        xlabel="coverage of the 95% interval (%), synthetic samples",
+    )
+    axes.grid(axis="y", color="0.95")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    figure.savefig(path, metadata={"Date": None, "Creator": None})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--samples", type=int, default=4000)
+    parser.add_argument("--write", action="store_true")
+    options = parser.parse_args()
+    studies = []
+    for small_sample in (False, True):
+        found = {name: of_cells(name, s, options.samples, small_sample=small_sample) for name, s in DESIGNS.items()}
+        totals = [of_totals(name, s, options.samples, small_sample=small_sample) for name, s in TOTALS.items()]
+        studies.append(
+            found | dict(pair for kind in zip(*(each.items() for each in totals), strict=True) for pair in kind)
+        )
+    tables = {"coverage": coverage_table(*studies), "variances": variance_table(options.samples)}
+    print(*tables.values(), sep="\n")
+    if options.write:
+        page = (DOCS / "coverage.md").read_text(encoding="utf-8")
+        for name, table in tables.items():
+            page = re.sub(rf"(?s)(<!-- {name} -->\n).*?(<!-- end -->)", rf"\g<1>{table}\g<2>", page)
+        (DOCS / "coverage.md").write_text(page, encoding="utf-8")
+        plot(*studies, DOCS / "images" / "coverage.svg")
+
+
+if __name__ == "__main__":
+    main()
