@@ -58,7 +58,8 @@ def write_survey(folder: Path, cells: int, variance: str) -> Path:
     }
     replicates = {f"r{number}": np.float32(weight * random.exponential(size=size)) for number in range(REPLICATES)}
     pl.DataFrame({**people, **replicates}).write_parquet(folder / "people.parquet")
-    design = f'replicates = {{ columns = {list(replicates)}, method = "bootstrap" }}' * (variance == "replicates")
+    bootstrap = f'replicates = {{ columns = {list(replicates)}, method = "bootstrap" }}'
+    design = bootstrap if variance == "replicates" else 'strata = "cell"'
     (folder / "heavy.toml").write_text(CONFIG.format(design=design, variance=variance))
     return folder / "heavy.toml"
 
@@ -66,7 +67,9 @@ def write_survey(folder: Path, cells: int, variance: str) -> Path:
 def seconds(config: Path, out: Path, *flags: str) -> float:
     command = [sys.executable, "-m", "pafflow", "run", str(config), "--out", str(out), "--direct", "--no-report"]
     start = time.perf_counter()
-    subprocess.run([*command, *flags], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    done = subprocess.run([*command, *flags], capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(done.stderr)
     return time.perf_counter() - start
 
 

@@ -23,7 +23,9 @@ def seconds(config: Path, out: Path, *flags: str, **settings: str) -> float:
     command = [sys.executable, "-m", "pafflow", "run", str(config), "--out", str(out), "--no-report", *flags]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
     start = time.perf_counter()
-    subprocess.run(command, env={**environment, **settings}, check=True, capture_output=True)
+    done = subprocess.run(command, env={**environment, **settings}, capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(done.stderr)
     return time.perf_counter() - start
 
 
