@@ -21,12 +21,14 @@ def run_starts(*keys: Ints) -> Ints:
     new[:1] = True
     for key in keys:
         new[1:] |= key[1:] != key[:-1]
-    return np.flatnonzero(new)
+    return new.nonzero()[0]
 
 
 def run_index(starts: Ints, length: int) -> Ints:
     """For each element, the number of its run."""
-    return np.repeat(np.arange(len(starts)), np.diff(starts, append=length))
+    new = np.zeros(length, dtype=np.intp)
+    new[starts[1:]] = 1
+    return new.cumsum()
 
 
 def run_sums(values: Floats, starts: Ints) -> Floats:

@@ -13,24 +13,24 @@ IN_SPAN = 1e-6
 
 @dataclass(frozen=True)
 class Basis:
-    """z = [1, (x[:, kept] − mean) @ rotation] has orthogonal columns over the rows in use."""
+    """z = (x − mean) @ rotation, with 1 in the intercept's column, has orthogonal columns over the rows in use."""
 
     z: Floats  # (rows, parameters), 0 in rows that are not in use
     kept: Ints
     dropped: Ints
     mean: Floats | None  # (terms,); None where sets absorb the intercept
-    rotation: Floats  # (kept, kept)
+    rotation: Floats  # (terms, parameters), 0 for dropped terms and for the intercept
     aliases: Floats  # (kept, dropped): each dropped column in terms of the kept ones
     spread: Floats  # (terms,): each column's root mean square, after centring
 
-    def rotate(self, combinations: Floats, intercept: Floats | float = 0.0) -> Floats:
+    def rotate(self, combinations: Floats, intercept: Floats | None = None) -> Floats:
         """Linear combinations of the terms' coefficients, (m, terms), as combinations of the parameters."""
-        rotated = self._centre(combinations, intercept)[:, self.kept] @ self.rotation
-        if self.mean is None:
-            return rotated
-        return np.column_stack([np.broadcast_to(intercept, len(rotated)), rotated])
+        rotated = self._centre(combinations, intercept) @ self.rotation
+        if intercept is not None and self.mean is not None:
+            rotated[:, 0] = intercept
+        return rotated
 
-    def spans(self, combinations: Floats, intercept: Floats | float = 0.0) -> Mask:
+    def spans(self, combinations: Floats, intercept: Floats | None = None) -> Mask:
         """Whether each combination lies in the span of the rows in use, and so can be estimated."""
         if not self.dropped.size:
             return np.ones(len(combinations), dtype=bool)
@@ -39,41 +39,51 @@ class Basis:
         size = np.abs(kept / self.spread[self.kept]).sum(axis=1, keepdims=True) * self.spread[self.dropped]
         return np.all(np.abs(dropped - kept @ self.aliases) <= IN_SPAN * (size + np.abs(dropped)), axis=1)
 
-    def _centre(self, combinations: Floats, intercept: Floats | float) -> Floats:
-        if self.mean is None or not np.any(intercept):
-            return combinations
-        return combinations - np.reshape(intercept, (-1, 1)) * self.mean
+    def _centre(self, combinations: Floats, intercept: Floats | None) -> Floats:
+        return combinations if intercept is None or self.mean is None else combinations - intercept[:, None] * self.mean
 
 
 def orthogonal_basis(x: Floats, used: Mask, sets: Ints | None = None) -> Basis:
     """Keep each term that the earlier ones do not determine. `sets` each have an intercept of their own."""
     raw = x[used]
     count = max(len(raw), 1)
-    starts = run_starts(np.zeros(len(raw), dtype=np.intp) if sets is None else sets[used])
-    group = run_index(starts, len(raw))
-    # Taking off the first row before the mean leaves a constant column exactly 0.
-    shifted = raw - raw[starts][group]
-    means = run_sums(shifted, starts) / np.bincount(group)[:, None]
-    centred = shifted - means[group]
+    centred, mean = _centre_columns(raw) if sets is None else (_centre_within(raw, sets[used]), None)
     length = np.sqrt(np.einsum("ij,ij->j", centred, centred))
     noise = ALIASED * length + ROUNDING * np.sqrt(np.einsum("ij,ij->j", raw, raw))
 
-    kept = np.flatnonzero(length > noise)
+    is_kept = length > noise
     while True:
+        (kept,) = is_kept.nonzero()
         triangle = np.linalg.qr(centred[:, kept], mode="r") if kept.size else np.empty((0, 0))
         left = np.zeros(kept.size)
-        left[: len(triangle)] = np.abs(np.diag(triangle))
-        aliased = np.flatnonzero(left <= noise[kept])
+        left[: len(triangle)] = np.abs(np.diagonal(triangle))
+        aliased = kept[left <= noise[kept]]
         if not aliased.size:
             break
-        kept = np.delete(kept, aliased[0])
+        is_kept[aliased[0]] = False
 
-    dropped = np.delete(np.arange(x.shape[1]), kept)
-    rotation = np.linalg.inv(triangle) * np.sqrt(count)
-    columns = centred[:, kept] @ rotation
-    aliases = rotation @ (columns.T @ centred[:, dropped]) / count * (length > noise)[dropped]
-    has_intercept = sets is None
-    z = np.zeros((len(x), has_intercept + kept.size))
-    z[used] = np.column_stack([np.ones(len(raw)), columns]) if has_intercept else columns
-    mean = (raw[starts] + means).sum(axis=0) if has_intercept else None
+    (dropped,) = (~is_kept).nonzero()
+    intercepts = int(mean is not None)
+    rotation = np.zeros((x.shape[1], intercepts + kept.size))
+    rotation[kept, intercepts:] = np.linalg.inv(triangle) * np.sqrt(count)
+    columns = centred @ rotation
+    aliases = rotation[kept] @ (columns.T @ centred[:, dropped]) / count * (length > noise)[dropped]
+    columns[:, :intercepts] = 1.0
+    z = np.zeros((len(x), columns.shape[1]))
+    z[used] = columns
     return Basis(z, kept, dropped, mean, rotation, aliases, length / np.sqrt(count))
+
+
+def _centre_columns(raw: Floats) -> tuple[Floats, Floats]:
+    """Taking off the first row before the mean leaves a constant column exactly 0."""
+    first = raw[:1].sum(axis=0)
+    shifted = raw - first
+    mean = np.ones(len(raw)) @ shifted / max(len(raw), 1)
+    return shifted - mean, first + mean
+
+
+def _centre_within(raw: Floats, sets: Ints) -> Floats:
+    starts = run_starts(sets)
+    group = run_index(starts, len(raw))
+    shifted = raw - raw[starts][group]
+    return shifted - (run_sums(shifted, starts) / np.bincount(group)[:, None])[group]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pafflow.tasks.statistics.arrays import Floats, Ints, Mask, expit, run_index
+from pafflow.tasks.statistics.arrays import Floats, Ints, Mask, expit
 from pafflow.tasks.statistics.basis import Basis, orthogonal_basis
 from pafflow.tasks.statistics.likelihood import Evaluation, Likelihood
 from pafflow.tasks.statistics.separation import strict_inequalities
@@ -77,7 +77,7 @@ class Conditional(Likelihood):
         first = np.searchsorted(self.sets[controls], self.sets[cases])
         partners = np.searchsorted(self.sets[controls], self.sets[cases], side="right") - first
         starts = np.cumsum(partners) - partners
-        pair = run_index(starts, int(partners.sum()))
+        pair = np.repeat(np.arange(len(cases)), partners)
         case, control = cases[pair], controls[first[pair] + np.arange(len(pair)) - starts[pair]]
         tied = ~strict_inequalities(z[case] - z[control])
         separated = self.used.copy()

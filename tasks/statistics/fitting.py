@@ -37,6 +37,8 @@ class Fit:
 
     def identifies(self, counterfactual: int) -> bool:
         """Whether x − x* lies in the span of the fitted rows, for everyone in the cell."""
+        if not self.basis.dropped.size:
+            return True
         return bool(np.all(self.basis.spans(self.model.differences[counterfactual]) | (self.likelihood.weight == 0)))
 
 

@@ -16,19 +16,23 @@ def taylor(cell: Cell, value: Floats, influence: Floats, lonely_scale: float) ->
     `influence` is (rows, *value.shape). A stratum's only PSU adds `lonely_scale` × z².
     """
     links = cell.links
-    by_link = influence.reshape(len(influence), value.size)[links.row]
+    by_link = influence.reshape(len(influence), value.size).take(links.row, axis=0)
     totals = by_link * links.weight[:, None]
-    others = links.stratum_psus - 1
-    psu_scale = np.where(others > 0, links.stratum_psus / np.maximum(others, 1), lonely_scale)
-    stratum_scale = np.where(others > 0, -1 / np.maximum(others, 1), 0.0)
+    n = links.stratum_psus
+    psu_scale = np.where(n > 1, n / np.maximum(n - 1, 1), lonely_scale)
 
-    alone = links.cluster < 0  # pooled one-person PSUs: their Σ z² is influence² × Σ w²
-    strata = run_starts(links.stratum)
-    clusters = run_starts(links.cluster[~alone])
+    # One-person PSUs are pooled: their Σ z² is influence² × Σ w².
+    (alone,), (clustered,) = (links.cluster < 0).nonzero(), (links.cluster >= 0).nonzero()
+    strata, clusters = run_starts(links.stratum), run_starts(links.cluster[clustered])
+    first = clustered[clusters]
     parts = [
-        (own_keys(cell.index, int(alone.sum())), psu_scale[alone], (by_link * np.sqrt(links.squares)[:, None])[alone]),
-        (STRATA + links.stratum[strata], stratum_scale[strata], run_sums(totals, strata)),
-        (CLUSTERS + links.cluster[~alone][clusters], psu_scale[~alone][clusters], run_sums(totals[~alone], clusters)),
+        (
+            own_keys(cell.index, len(alone)),
+            psu_scale[alone],
+            by_link.take(alone, 0) * np.sqrt(links.squares[alone, None]),
+        ),
+        (STRATA + links.stratum[strata], (n[strata] > 1) / np.minimum(1 - n[strata], -1), run_sums(totals, strata)),
+        (CLUSTERS + links.cluster[first], psu_scale[first], run_sums(totals.take(clustered, 0), clusters)),
     ]
     keys, scale, deviations = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return Estimate(value, keys, scale, deviations.reshape(len(keys), *value.shape))
