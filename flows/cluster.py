@@ -54,8 +54,14 @@ def local_cluster(workers: int) -> Iterator[str]:
     import dask.config
     from distributed import LocalCluster
 
-    # Numerical libraries can hold the interpreter for longer than Dask waits for a sign of life.
-    options = {"distributed.scheduler.worker-ttl": None, "logging.distributed": "critical"}
+    options = {
+        "logging.distributed": "critical",
+        # Numerical libraries can hold the interpreter for longer than Dask waits for a sign of life.
+        "distributed.scheduler.worker-ttl": None,
+        # Dask has Linux hand freed memory back at once, and a fit then spends most of its time fetching it again.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    }
     others = set(multiprocessing.active_children())
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(options))
