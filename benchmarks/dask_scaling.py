@@ -7,7 +7,6 @@ One job has replicate weights, and the other a jackknife. All runs are --direct,
 
 import argparse
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -18,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+from measuring import run_pafflow
 
 from pafflow.config.load import load_config
 from pafflow.tasks import pipeline
@@ -56,7 +56,7 @@ def write_survey(folder: Path, cells: int, variance: str) -> Path:
         "case": random.random(size) < (0.1 + age / 400) * (1 + 0.7 * exposed),
         "weight": weight,
     }
-    replicates = {f"r{number}": np.float32(weight * random.exponential(size=size)) for number in range(REPLICATES)}
+    replicates = {f"r{number}": weight * random.exponential(size=size) for number in range(REPLICATES)}
     pl.DataFrame({**people, **replicates}).write_parquet(folder / "people.parquet")
     bootstrap = f'replicates = {{ columns = {list(replicates)}, method = "bootstrap" }}'
     design = bootstrap if variance == "replicates" else 'strata = "cell"'
@@ -65,12 +65,7 @@ def write_survey(folder: Path, cells: int, variance: str) -> Path:
 
 
 def seconds(config: Path, out: Path, *flags: str) -> float:
-    command = [sys.executable, "-m", "pafflow", "run", str(config), "--out", str(out), "--direct", "--no-report"]
-    start = time.perf_counter()
-    done = subprocess.run([*command, *flags], capture_output=True, text=True, check=False)
-    if done.returncode:
-        sys.exit(done.stderr)
-    return time.perf_counter() - start
+    return run_pafflow(config, "--out", str(out), "--direct", "--no-report", *flags).seconds
 
 
 class Stopwatch(Runner):

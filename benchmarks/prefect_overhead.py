@@ -8,11 +8,11 @@ Without a config it runs the demo's 204 synthetic cells.
 import argparse
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+
+from measuring import run_pafflow
 
 from pafflow.flows.server import prefect_server
 from pafflow.tasks.demo import lay_out
@@ -20,13 +20,7 @@ from pafflow.tasks.progress import Progress
 
 
 def seconds(config: Path, out: Path, *flags: str, **settings: str) -> float:
-    command = [sys.executable, "-m", "pafflow", "run", str(config), "--out", str(out), "--no-report", *flags]
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
-    start = time.perf_counter()
-    done = subprocess.run(command, env={**environment, **settings}, capture_output=True, text=True, check=False)
-    if done.returncode:
-        sys.exit(done.stderr)
-    return time.perf_counter() - start
+    return run_pafflow(config, "--out", str(out), "--no-report", *flags, **settings).seconds
 
 
 def main() -> None:
@@ -34,6 +28,8 @@ def main() -> None:
     parser.add_argument("config", nargs="?", type=Path)
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
+    for setting in [name for name in os.environ if name.startswith("PREFECT_")]:
+        del os.environ[setting]
     with tempfile.TemporaryDirectory() as name:
         scratch, config = Path(name), arguments.config
         if config is None:
@@ -51,7 +47,6 @@ def main() -> None:
             "temporary server, new PREFECT_HOME (once)": median("first", repeats=1),
             "temporary server": median("temporary"),
         }
-        os.environ.pop("PREFECT_API_URL", None)
         os.environ["PREFECT_HOME"] = home
         with prefect_server(Progress(), schedules=True) as server:
             times["running server"] = median("running", PREFECT_API_URL=server.api_url)

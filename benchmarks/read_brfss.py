@@ -4,17 +4,15 @@ python benchmarks/read_brfss.py [--rows 490000] [--keep FOLDER]
 """
 
 import argparse
-import os
 import shutil
 import struct
-import subprocess
 import sys
 import tempfile
-import time
 import zipfile
 from pathlib import Path
 
 import numpy as np
+from measuring import run_pafflow
 
 import pafflow.config
 
@@ -83,19 +81,6 @@ def write_zip(path: Path, rows: int) -> None:
             file.write(b" " * (-rows * 8 * COLUMNS % 80))
 
 
-def measure(folder: Path, cache: Path) -> tuple[float, float]:
-    """Seconds and peak gigabytes."""
-    command = [sys.executable, "-c", "from pafflow.cli import main; main()", "run", "brfss.toml", "--direct"]
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        command, cwd=folder, env={**os.environ, "PAFFLOW_CACHE": str(cache)}, stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit("pafflow failed.")
-    return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=490_000)
@@ -110,10 +95,13 @@ def main() -> int:
             write_zip(path, options.rows)
         size = f"{path.stat().st_size / 1e6:.0f} MB zipped, {options.rows * 8 * COLUMNS / 1e9:.2f} GB unpacked"
         print(f"Synthetic BRFSS: {options.rows:,} rows, {COLUMNS} columns, {size}")
-        figures = {cache: measure(folder, Path(scratch) / "cache") for cache in ("cold", "warm")}
-    for cache, (seconds, gigabytes) in figures.items():
-        print(f"{cache} cache: {seconds:.1f} s, {gigabytes:.2f} GB (targets: {MOST_SECONDS} s, {MOST_GB} GB)")
-    return int(figures["cold"][0] > MOST_SECONDS or figures["cold"][1] > MOST_GB)
+        figures = {
+            cache: run_pafflow(folder / "brfss.toml", "--direct", PAFFLOW_CACHE=str(Path(scratch) / "cache"))
+            for cache in ("cold", "warm")
+        }
+    for cache, cost in figures.items():
+        print(f"{cache} cache: {cost} (targets: {MOST_SECONDS} s, {MOST_GB} GB)")
+    return int(figures["cold"].seconds > MOST_SECONDS or figures["cold"].gigabytes > MOST_GB)
 
 
 if __name__ == "__main__":

@@ -6,22 +6,17 @@ python benchmarks/report_time.py [--repeats N]
 import argparse
 import os
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
+
+from measuring import run_pafflow
 
 from pafflow.tasks.demo import lay_out
 
 
 def seconds(folder: Path, *options: str) -> float:
     """One whole run in a new process."""
-    command = [sys.executable, "-m", "pafflow", "run", "synthetic-states.toml", "--out", "out", "--direct", *options]
-    environment = {**os.environ, "PAFFLOW_CACHE": str(folder / "cache")}
-    start = time.perf_counter()
-    subprocess.run(command, cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
-    return time.perf_counter() - start
+    return run_pafflow(folder / "synthetic-states.toml", "--out", str(folder / "out"), "--direct", *options).seconds
 
 
 def main() -> None:

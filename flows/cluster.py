@@ -37,7 +37,10 @@ _MUST_MATCH = ("pafflow", "numpy", "scipy")
 
 def require_dask() -> None:
     if not all(importlib.util.find_spec(name) for name in ("distributed", "prefect_dask")):
-        raise PafflowError("--dask and --workers need pafflow's extra `dask`. Install it: pip install 'pafflow[dask]'")
+        raise PafflowError(
+            "--dask and --workers need the extra pafflow[dask]. "
+            'Install it from where pafflow came from: in its source folder, pip install ".[dask]"'
+        )
 
 
 def is_loopback(address: str) -> bool:

@@ -87,7 +87,7 @@ def _must_be_text(packed: Packed, start: bytes) -> None:
         raise PafflowError(
             f"{name} is no {_BINARY_FORMATS[packed.suffix]}, though it is named as one. Get it again, or rename it."
         )
-    if re.search(r"[\x00-\x08]", text) or packed.suffix in (".rds", ".rdata", ".rda", ".json", ".pdf"):
+    if re.search(r"[\x00-\x06]", text) or packed.suffix in (".rds", ".rdata", ".rda", ".json", ".pdf"):
         raise PafflowError(
             f"{name} is in no format that pafflow reads. Save it as CSV, Parquet or Excel, "
             "or in a format of SAS, Stata or SPSS."

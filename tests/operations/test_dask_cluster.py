@@ -114,4 +114,4 @@ def test_without_the_extra_a_run_works_and_the_flag_says_how_to_install_it(tmp_p
     subprocess.run(run, check=True, timeout=PATIENCE)
     done = subprocess.run([*run, "--workers", "2"], capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 2
-    assert "pip install 'pafflow[dask]'" in done.stderr
+    assert 'pip install ".[dask]"' in done.stderr

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import duckdb
 import pytest
 from operating import CONFIG, QUICK, contents, heavy_project, pafflow, project, tables, write_counts
 
@@ -112,6 +113,8 @@ def test_last_digits_and_added_columns_are_no_difference(finished, later, column
 
 def test_format_1_always_opens(tmp_path):
     folder = shutil.copytree(FORMAT_1, tmp_path / "format_1")
+    with duckdb.connect(folder / "results" / "results.duckdb", read_only=True) as stored:
+        assert stored.sql("SELECT sum(n), sum(cases) FROM patterns").fetchall() == [(975, 200)]
     assert "The numbers agree" in pafflow("rerun", folder / "results").stdout
     pafflow("run", folder / "esoph.toml", "--out", folder / "today", *QUICK)
     said = pafflow("diff", folder / "results", folder / "today").stdout

@@ -233,3 +233,8 @@ def test_limits(monkeypatch):
     for path in (zipped("a.zip", {"a.csv": content}), write("a.csv.gz", gzip.compress(content))):
         with refused(path.name, "unpacks to"):
             read(path)
+
+
+def test_a_terminal_code_in_a_label_is_text():
+    Path("a.csv").write_text("id,g\n1,\x1b]0;title\x07a\n2,b\n")
+    assert read("a.csv", "g") == ["\x1b]0;title\x07a", "b"]
