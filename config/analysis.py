@@ -1,12 +1,13 @@
 """The `[[analysis]]` tables."""
 
 from collections.abc import Iterable
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from pafflow.config.base import Level, Names, Table
 from pafflow.config.design import DesignTable
+from pafflow.config.errors import spell
 
 US_2000 = {"18-44": 108_151_050.0, "45-64": 60_991_658.0, "65-74": 18_135_514.0, "75+": 16_573_966.0}
 MOST_PARTITIONED = 8  # shares need all 2^k subsets of the exposures
@@ -51,6 +52,14 @@ class Analysis(Table):
     scale_to_population: bool = False
     suppress_below: int | None = Field(default=None, ge=0)
     scenario: list[Scenario] = []
+
+    @field_validator("standardize", mode="before")
+    @classmethod
+    def _levels_are_text(cls, table: Any) -> Any:
+        """TOML's keys always are, and Python's need not be."""
+        if not isinstance(table, dict):
+            return table
+        return {name: {spell(k): v for k, v in s.items()} if isinstance(s, dict) else s for name, s in table.items()}
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

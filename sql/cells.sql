@@ -9,7 +9,8 @@ SELECT
     coalesce(sum(n) FILTER (w = 0), 0) AS zero_weight,
     coalesce(sum(n) FILTER (w > 0 AND NOT ($complete)), 0) AS incomplete,
     coalesce(sum($exact_weight) FILTER (NOT ($complete)), 0)::DOUBLE AS incomplete_weight,
-    list(DISTINCT $year) FILTER ($year IS NOT NULL) AS years
+    list(DISTINCT $year) FILTER ($year IS NOT NULL) AS years,
+    list(DISTINCT $year) FILTER ($year IS NOT NULL AND w > 0 AND $complete) AS analysed_years
 FROM (SELECT *, 0 AS everyone FROM $design)
 WHERE in_population AND in_phase_two
 GROUP BY $by

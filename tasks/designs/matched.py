@@ -23,12 +23,9 @@ class MatchedStudy(Study):
         starts = run_starts(cell, stratum)
         _check_sizes(np.add.reduceat(n * case, starts), np.add.reduceat(n * ~case, starts))
         has = {"a case": np.logical_or.reduceat(case, starts), "a control": np.logical_or.reduceat(~case, starts)}
-        notes: dict[int, list[str]] = {}
-        for member, present in has.items():
-            for index, sets in zip(*np.unique(cell[starts][~present], return_counts=True), strict=True):
-                notes.setdefault(int(index), []).append(f"left out {sets:,} set{'s' * int(sets > 1)} without {member}")
+        lost = {f"without {member}": cell[starts][~present] for member, present in has.items()}
         kept = (has["a case"] & has["a control"])[run_index(starts, len(case))]
-        return Selection(kept, "in a set without a case or without a control", notes)
+        return Selection(kept, "in a set without a case or without a control", lost)
 
     def lacks_variance(self, psus: float, strata: int) -> bool:
         return strata == 1

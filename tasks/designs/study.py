@@ -44,7 +44,7 @@ class Selection:
 
     kept: Mask
     reason: str = ""
-    notes: dict[int, list[str]] = field(default_factory=dict)  # by cell
+    lost: dict[str, Ints] = field(default_factory=dict)  # for each kind of set left out, the cell of each one
 
 
 class Study:
@@ -54,8 +54,9 @@ class Study:
         self.sampling = sampling
         self.samples_population = design.samples_population
 
-    def check(self, analysis: Analysis, models: dict[str, list[str]]) -> None:
-        """Refuse models (each with its variables) that the design cannot support."""
+    def check(self, analysis: Analysis, models: dict[str, dict[str, bool]]) -> list[str]:
+        """Refuse models that the design cannot support, and return any doubts. Each comes with its main effects."""
+        return []
 
     def select(self, cell: Ints, stratum: Ints, case: Mask, n: Floats) -> Selection:
         return Selection(np.ones(len(case), dtype=bool))

@@ -66,6 +66,8 @@ def fit_cell(method: Method, cell: Cell) -> Fitted:
         attributable = crude = nothing
         if fit and not obstacles[index]:
             attributable = estimator.attributable(fit, target.shares)
+            if not np.isfinite(attributable.total):
+                obstacles[index], attributable = "the model's counterfactual risks overflow", nothing
         if fit and not obstacles[index] and not target.is_share:
             difference = single_difference(fit, target.counterfactual, exposed)
             if difference is not None and fit.identifies(target.counterfactual):

@@ -23,9 +23,10 @@ def describe_rows(
             used = [cell for cell in cells if not cell.obstacles[target]]
             models = {cell.attempts[-1].formula for cell in used}
             if group.kind == "cell":
-                notes = _cell_notes(cells[0], target) + patterns.cell_notes.get(group.cells[0], [])
+                notes = _cell_notes(cells[0], target)
             else:
                 notes = _total_notes(group, used, figures.share_not_estimable[row, target])
+            notes += _sets_left_out(patterns, group)
             if figures.estimable[row, target]:
                 plain = len(used) == len(cells) and all(len(cell.attempts) == 1 for cell in used)
                 status, model = "ok" if plain else "fallback", models.pop() if len(models) == 1 else "several"
@@ -67,6 +68,11 @@ def _total_notes(group: Group, used: list[CellResult], share_not_estimable: floa
             "and enter with none attributable"
         )
     return notes
+
+
+def _sets_left_out(patterns: Patterns, group: Group) -> list[str]:
+    counts = {why: int(of_cells[group.cells].sum()) for why, of_cells in patterns.left_out.items()}
+    return [f"left out {sets:,} set{'s' * (sets > 1)} {why}" for why, sets in counts.items() if sets]
 
 
 def _outside_range(patterns: Patterns, cells: list[CellResult], target: int) -> list[str]:

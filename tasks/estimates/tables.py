@@ -91,7 +91,7 @@ def _interval_table(frames: Frames, patterns: Patterns, groups: list[Group], fig
 
 def _warnings(patterns: Patterns, results: list[CellResult]) -> list[str]:
     analysis = patterns.plan.analysis
-    notes = [*patterns.notes, *dict.fromkeys(note for result in results for note in result.notes)]
+    notes = [*patterns.notes, *patterns.warnings, *dict.fromkeys(note for result in results for note in result.notes)]
     if people := patterns.cells.without_by:
         notes.append(f"{people:,.0f} people are in no cell and no total, as they lack {listing(analysis.by)}")
     return [f"Analysis `{analysis.name}`: {note}." for note in notes]

@@ -9,7 +9,7 @@ from pafflow.tasks.patterns.totals import CellTable
 
 class Years(NamedTuple):
     pooled: int
-    present: int  # those in which the row has anyone
+    present: int  # those in which the row has anyone to analyse
 
 
 def count_years(cells: CellTable, groups: list[Group]) -> list[Years]:
@@ -27,7 +27,10 @@ def count_years(cells: CellTable, groups: list[Group]) -> list[Years]:
             spans = [span & of_level[level] for span, level in zip(spans, column, strict=True)]
     return [
         Years(
-            *(max(len(frozenset().union(*(years[cell] for cell in group.cells))), 1) for years in (spans, cells.years))
+            *(
+                max(len(frozenset().union(*(years[cell] for cell in group.cells))), 1)
+                for years in (spans, cells.analysed_years)
+            )
         )
         for group in groups
     ]

@@ -10,6 +10,7 @@ from pafflow.tasks.reading.request import Request
 class Columns:
     requests: dict[str, Request] = field(default_factory=dict)
     _aliases: dict[tuple[str, str, bool], str] = field(default_factory=dict)
+    categories: frozenset[str] = frozenset()  # names, in lower case, that a frame declares categorical
 
     def alias(
         self, text: str, kind: Literal["value", "number", "key", "label", "condition"], origin: str, sql: bool = False
@@ -22,6 +23,11 @@ class Columns:
     def only(self, aliases: set[str]) -> "Columns":
         """For another file, in which these columns keep their aliases."""
         return Columns({alias: each for alias, each in self.requests.items() if alias in aliases}, dict(self._aliases))
+
+    def term(self, name: str, origin: str) -> str:
+        """The alias of a name in a formula: c7 in place of v7 for a declared category."""
+        alias = self.alias(name, "value", origin)
+        return f"c{alias[1:]}" if name.lower() in self.categories else alias
 
     def name(self, alias: str) -> str:
         return self.requests[alias].text

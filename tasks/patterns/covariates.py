@@ -12,7 +12,6 @@ from pafflow.tasks.patterns.plan import Plan
 from pafflow.tasks.statistics.arrays import Floats, Mask
 
 MOST_LEVELS = 500
-FEW_CODES = 12
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,6 @@ class Covariates:
     variables: dict[str, Variable]
     counterfactuals: list[dict[str, Floats]]  # the values of the variables that change
     exposed: Mask  # (counterfactuals, patterns)
-    notes: list[str]
 
     def outside_range(self, counterfactual: int, patterns: np.ndarray) -> list[str]:
         """The continuous variables that the counterfactual takes beyond what these patterns show."""
@@ -65,13 +63,7 @@ def code_covariates(plan: Plan, table: dict[str, np.ndarray], columns: Columns) 
     exposed = [
         np.any([variables[a].values != new for a, new in changes.items()], axis=0) for changes in counterfactuals
     ]
-    exposures = [variables[alias] for alias in variables if any(alias in changes for changes in counterfactuals)]
-    notes = [
-        f"`{variable.name}` ({listing(variable.levels)}) is modelled as a number: for levels, use C()"
-        for variable in exposures
-        if not variable.is_discrete and len(variable.levels) <= FEW_CODES and not np.any(variable.codes % 1)
-    ]
-    return Covariates(variables, counterfactuals, np.array(exposed), notes)
+    return Covariates(variables, counterfactuals, np.array(exposed))
 
 
 def _variable(plan: Plan, alias: str, raw: np.ndarray, name: str) -> Variable:

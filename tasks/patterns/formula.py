@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pafflow.config.errors import PafflowError, did_you_mean
 
 CATEGORY = ("C", "factor", "as.factor")
-SPLINES = ("bs", "ns", "cr")
-FUNCTIONS = ("I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "pmin", "pmax", "poly", "c", *SPLINES)
+SPLINES = ("bs", "ns", "cr", "poly")  # these depend on the cell's people
+FUNCTIONS = ("I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "pmin", "pmax", "c", *SPLINES)
 CONSTANTS = {"TRUE": "True", "True": "True", "FALSE": "False", "False": "False"}
 
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
@@ -49,7 +49,7 @@ def parse_formula(text: str, alias: Callable[[str], str]) -> Formula:
             f'cannot read the formula `{text}`. Write it as "outcome ~ exposure + covariate". '
             "The outcome is one name; put a name with spaces or signs in backticks."
         )
-    return Formula(" ".join(text.split()), alias(left.strip().strip("`")), _rewrite(right, alias))
+    return Formula(" ".join(text.split()), "v" + alias(left.strip().strip("`"))[1:], _rewrite(right, alias))
 
 
 def parse_fallback(text: str, model: Formula, alias: Callable[[str], str]) -> Formula:
@@ -65,22 +65,24 @@ def parse_fallback(text: str, model: Formula, alias: Callable[[str], str]) -> Fo
 
 
 def _rewrite(text: str, alias: Callable[[str], str]) -> str:
-    pieces = []
-    calls: list[bool] = []  # for each open bracket, whether a function opened it
+    pieces: list[str] = []
+    brackets: list[int] = []  # the places of the open ones
     for token in TOKEN.finditer(text):
-        piece = token[0]
+        piece, in_function = token[0], any(pieces[place] != "(" for place in brackets)
         if token["category"]:
             piece = "c" + alias(token["of"].strip("`"))[1:]
         elif token["name"] and (token["after"] or "").endswith("("):
             piece = _function(token["name"], text) + "("
-            calls.append(True)
+            brackets.append(len(pieces))
         elif token["name"] and not token["after"]:
             piece = CONSTANTS.get(piece) or alias(piece.strip("`"))
         elif piece == "(":
-            calls.append(False)
+            brackets.append(len(pieces))
         elif piece == ")":
-            calls[-1:] = []
-        elif piece == "^" and any(calls):
+            brackets[-1:] = []
+        elif piece in "<>=" and in_function and pieces[brackets[-1]] == "(":
+            pieces[brackets[-1]] = "I("  # makes it 1 or 0: numpy would add two conditions as OR
+        elif piece == "^" and in_function:
             piece = "**"  # a power in R, and XOR in Python
         elif piece.isspace():
             piece = " "

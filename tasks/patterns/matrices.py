@@ -34,6 +34,17 @@ class Model:
     def variables(self) -> list[str]:
         return variables_in(" ".join(self.terms))
 
+    @property
+    def main_effects(self) -> dict[str, bool]:
+        """The variables that have a term to themselves, by name, and whether it gives each level a coefficient."""
+        effects: dict[str, bool] = {}
+        for term in self.terms:
+            if len(aliases := variables_in(term)) == 1:
+                variable = self.covariates.variables[aliases[0]]
+                by_level = term == f"c{aliases[0][1:]}" or variable.is_text or len(variable.levels) <= 2
+                effects[variable.name.lower()] = effects.get(variable.name.lower(), False) or by_level
+        return effects
+
     def matrix(self, patterns: Ints, people: Floats) -> ModelMatrix:
         if len(patterns) and any(re.search(rf"\b({'|'.join(SPLINES)})\(", term) for term in self.terms):
             return self._build(patterns, people)  # each cell has knots of its own

@@ -8,10 +8,11 @@ import numpy as np
 
 from pafflow.config.errors import PafflowError, listing
 from pafflow.tasks.designs.study import Study
+from pafflow.tasks.patterns.cautions import codes_as_numbers, derived_from_exposures
 from pafflow.tasks.patterns.covariates import Covariates, code_covariates
 from pafflow.tasks.patterns.matrices import Model, build_models
 from pafflow.tasks.patterns.outcome import case_condition
-from pafflow.tasks.patterns.phase_one import Key, PhaseOne, count_phase_one, match_phases
+from pafflow.tasks.patterns.phase_one import Key, PhaseOne, check_known_in_phase_one, count_phase_one, match_phases
 from pafflow.tasks.patterns.plan import Plan
 from pafflow.tasks.patterns.psu_groups import PsuGroups, group_psus
 from pafflow.tasks.patterns.replicate_weights import ReplicateWeights
@@ -34,7 +35,8 @@ class Patterns:
     stratum_psus: Floats
     people: dict[str, float]  # read, left out for each reason, and analysed
     notes: list[str]  # on every row
-    cell_notes: dict[int, list[str]]
+    warnings: list[str]  # on the run alone
+    left_out: dict[str, Ints]  # sets that the design could not use: why, and how many in each cell
     phase_one: list[PhaseOne] | None = None
     psu_groups: PsuGroups | None = None
     replicates: ReplicateWeights | None = None
@@ -83,7 +85,12 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     covariates = code_covariates(plan, tabulate_covariates(sample, plan, strata), sample.columns)
     links = tabulate_links(sample, plan, strata, case)
     models, crude = build_models(plan, covariates)
-    study.check(analysis, {model.text: [sample.columns.name(alias) for alias in model.variables] for model in models})
+    notes += study.check(analysis, {model.text: model.main_effects for model in models})
+    notes += derived_from_exposures(plan, covariates, source.definitions)
+    changed = {alias for changes in plan.counterfactuals for alias in changes}
+    linear = codes_as_numbers(covariates, models[0].terms)
+    notes += [note for alias, note in linear.items() if alias in changed]
+    warnings = [note for alias, note in linear.items() if alias not in changed]
     terms = max(len(model.of_all_patterns.terms) for model in models)
     if analysis.variance in ("vaish", "bonferroni"):
         _check_one_ratio(plan, covariates, models)
@@ -98,12 +105,13 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     }
     if not selection.kept.all():
         left_out[selection.reason] = links.n[~selection.kept].sum()
-        links = links[selection.kept]
+        unused = np.bincount(links.cell, links.weight * ~selection.kept, minlength=len(cells.labels))
+        cells, links = replace(cells, incomplete_weight=cells.incomplete_weight + unused), links[selection.kept]
     people = {"read": summary["people"], **{why: n for why, n in left_out.items() if n}, "analysed": links.n.sum()}
 
-    notes += covariates.notes
+    lost = {what: np.bincount(where, minlength=len(cells.labels)) for what, where in selection.lost.items()}
     patterns = Patterns(
-        plan, study, cells, covariates, models, crude, links, strata.psus, people, notes, selection.notes
+        plan, study, cells, covariates, models, crude, links, strata.psus, people, notes, warnings, lost
     )
     if study.sampling.has_phases:
         return replace(patterns, phase_one=_phase_one(source, plan, strata, cells, links))
@@ -132,5 +140,6 @@ def _phase_one(source: Source, plan: Plan, strata: Strata, cells: CellTable, lin
     two: Counter[Key] = Counter()
     for (cell, stratum, case), people in zip(groups, np.bincount(group.ravel(), links.n), strict=True):
         two[cells.labels[cell], labels[stratum], bool(case)] = people
+    check_known_in_phase_one(source.phase_one or source.sample, source.sample, plan)
     one = count_phase_one(source.phase_one or source.sample, plan)
     return match_phases(one, two, cells.labels, plan.analysis.by, list(source.study.sampling.strata))

@@ -13,6 +13,7 @@ from pafflow.tasks.patterns.sample import Sample, all_known
 from pafflow.tasks.statistics.arrays import Floats
 
 Key = tuple[tuple[str, ...], tuple[Any, ...], bool]  # cell, stratum, being a case
+MORE_UNKNOWN = 0.05  # how much more of phase one than of phase two may lack `where` or `by`
 OUTCOMES = ("controls", "cases")
 
 
@@ -20,6 +21,22 @@ OUTCOMES = ("controls", "cases")
 class PhaseOne:
     counts: Floats  # (strata, 2), for the cell's strata in order
     unusable: str
+
+
+def check_known_in_phase_one(one: Sample, two: Sample, plan: Plan) -> None:
+    """A `where` or `by` column that only phase two has would drop phase one, and leave a biased sample uncorrected."""
+
+    def gaps(sample: Sample, who: str) -> tuple[float, ...]:
+        unknown = f"NOT ({all_known([sample.design.where, *plan.by])})"
+        return sample.rows("phase_gaps", weighted=sample.weighted, unknown=unknown, who=who)[0]
+
+    (all_one, unknown_one, kept_one), (all_two, unknown_two, kept_two) = gaps(one, "true"), gaps(two, "in_phase_two")
+    if unknown_one / all_one > unknown_two / all_two + MORE_UNKNOWN or (all_one > all_two and kept_one == kept_two):
+        raise PafflowError(
+            f"`where` and `by` keep {kept_one:,.0f} of phase one's {all_one:,.0f} people, and {kept_two:,.0f} of phase "
+            f"two's {all_two:,.0f}. They seem to use a column that is known only in phase two, which would bias the "
+            "PAF. Use only columns that phase one has, and put the others in the model."
+        )
 
 
 def count_phase_one(sample: Sample, plan: Plan) -> Counter[Key]:

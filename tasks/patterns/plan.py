@@ -41,10 +41,9 @@ def plan_analysis(analysis: Analysis, columns: Columns) -> Plan:
     def origin(key: str) -> str:
         return f"analysis `{analysis.name}`, {key}"
 
-    model = parse_formula(analysis.model, lambda name: columns.alias(name, "value", origin("model")))
+    model = parse_formula(analysis.model, lambda name: columns.term(name, origin("model")))
     fallbacks = [
-        parse_fallback(text, model, lambda name: columns.alias(name, "value", origin("fallback")))
-        for text in analysis.fallback
+        parse_fallback(text, model, lambda name: columns.term(name, origin("fallback"))) for text in analysis.fallback
     ]
     known = {
         columns.name(variable).lower(): variable for formula in [model, *fallbacks] for variable in formula.variables

@@ -16,7 +16,7 @@ from pafflow.tasks.patterns.plan import Plan, plan_analysis
 from pafflow.tasks.patterns.replicate_weights import ReplicateWeights, check_replicates, replicate_columns
 from pafflow.tasks.patterns.sample import Sample, design_columns
 from pafflow.tasks.progress import Progress
-from pafflow.tasks.reading.load import column_names, load
+from pafflow.tasks.reading.load import categorical_columns, column_names, load
 from pafflow.tasks.reading.request import Input
 
 
@@ -27,6 +27,7 @@ class Source:
     sample: Sample
     phase_one: Sample | None  # where it is a file of its own
     replicates: ReplicateWeights | None
+    definitions: dict[str, str]  # the config's variables
 
     @property
     def inputs(self) -> list[Input]:
@@ -54,7 +55,8 @@ def load_source(
     connection: DuckDBPyConnection, config: Config, progress: Progress, frame: object, cache: bool
 ) -> Source:
     study = study_for(config.design)
-    sampling, columns, plans = study.sampling, Columns(), []
+    declared = categorical_columns(frame) - {name.lower() for name in config.variables}
+    sampling, columns, plans = study.sampling, Columns(categories=declared), []
     for analysis in config.analysis:
         with within(analysis.name):
             plans.append(plan_analysis(analysis, columns))
@@ -78,7 +80,7 @@ def load_source(
     if data := phase_one_data(config.data, sampling):
         wanted = {alias for plan in plans for alias in [plan.outcome, *plan.by]}
         phase_one = read(data, columns.only(wanted), "phase_one")
-    return Source(study, plans, sample, phase_one, replicates)
+    return Source(study, plans, sample, phase_one, replicates, config.variables)
 
 
 def phase_one_data(data: Data, sampling: Sampling) -> Data | None:

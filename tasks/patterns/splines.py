@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,16 @@ class Splines:
             knots = np.quantile(np.unique(self._observed(x)), np.linspace(0, 1, count)[1:-1]).tolist()
         return self._evaluate(natural_cubic_spline, x, knots)
 
+    def poly(self, x: Any, degree: int = 1, raw: bool = False) -> Basis:
+        """Powers about the mean, each less its own mean: the span of R's orthogonal polynomials."""
+        if not 1 <= degree <= 10:
+            raise ValueError("poly() needs a degree from 1 to 10")
+
+        def centred(values: Floats) -> Floats:
+            return values if raw else values - np.average(self._observed(values), weights=self.people)
+
+        return {power: centred(centred(np.asarray(x, dtype=float)) ** power) for power in range(1, degree + 1)}
+
     def _observed(self, x: Any) -> Floats:
         return np.asarray(x, dtype=float)[: len(self.people)]
 
@@ -53,9 +64,9 @@ class Splines:
     def _evaluate(self, spline: Callable[..., Any], x: Any, knots: Sequence[float], **options: Any) -> Basis:
         low, high = self._observed(x).min(), self._observed(x).max()
         x = np.asarray(x, dtype=float)
-        if low == high:
-            return {1: x - low}
         inner = [knot for knot in np.unique(knots).tolist() if low < knot < high]
+        if low == high or (spline is natural_cubic_spline and not inner):
+            return {1: x - low}
         basis = spline(x, knots=inner, lower_bound=low, upper_bound=high, extrapolation="extend", _state={}, **options)
         # The columns add up to 1, so the first is left to the intercept.
         return {index: np.asarray(column) for index, column in enumerate(basis.values()) if index}
@@ -67,24 +78,23 @@ def _at_least(name: str, df: int, least: int) -> int:
     return df
 
 
-def _powers(x: Any, degree: int = 1, raw: bool = True) -> Basis:
-    if not 1 <= degree <= 10:
-        raise ValueError("poly() needs a degree from 1 to 10")
-    return {power: np.asarray(x, dtype=float) ** power for power in range(1, degree + 1)}
+def _of_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda x: function(x * 1.0)
 
 
 def formula_functions(people: Floats) -> dict[str, Callable[..., Any]]:
-    """Those that formulaic lacks, or that differ here. With its `I` and logarithms they are all that a formula sees."""
+    """With R's arguments. numpy's own would take one more as the place to put the result."""
     splines = Splines(people)
+    unary = ("log2", "log10", "log1p", "exp", "sqrt", "abs")
     return {
         "bs": splines.bs,
         "ns": splines.ns,
         "cr": splines.cr,
-        "poly": _powers,
+        "poly": splines.poly,
         "c": lambda *values: list(values),
-        "log1p": np.log1p,
-        "sqrt": np.sqrt,
-        "abs": np.abs,
-        "pmin": np.minimum,
-        "pmax": np.maximum,
+        "I": lambda x: x * 1.0,
+        "log": lambda x, base=np.e: np.log(x * 1.0) / np.log(base),
+        "pmin": lambda *values: reduce(np.minimum, values) * 1.0,
+        "pmax": lambda *values: reduce(np.maximum, values) * 1.0,
+        **{name: _of_one(getattr(np, name)) for name in unary},
     }

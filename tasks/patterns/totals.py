@@ -36,6 +36,7 @@ class CellTable:
     labels: list[tuple[str, ...]]
     incomplete_weight: Floats
     years: list[frozenset[object]]
+    analysed_years: list[frozenset[object]]
     left_out: dict[str, float]  # people, by reason
     without_by: float
 
@@ -54,7 +55,7 @@ def tabulate_cells(sample: Sample, plan: Plan, strata: Strata) -> CellTable:
         "year": sample.design.year or (named_year[0] if rolled_up else "NULL::INTEGER"),
     }
     sample.connection.execute(query("cells", **parts))
-    columns = f"is_cell, people, zero_weight, incomplete, incomplete_weight, years, {_by(plan)}"
+    columns = f"is_cell, people, zero_weight, incomplete, incomplete_weight, years, analysed_years, {_by(plan)}"
     rows = sample.connection.execute(f"SELECT {columns} FROM cells ORDER BY cell LIMIT {MOST_CELLS + 1}").fetchall()
     cells = [row for row in rows if row[0]]
     if len(rows) > MOST_CELLS or not cells:
@@ -64,9 +65,10 @@ def tabulate_cells(sample: Sample, plan: Plan, strata: Strata) -> CellTable:
         )
     without_by = sum(row[1] for row in rows if not row[0])
     return CellTable(
-        labels=[row[6 : 6 + len(plan.by)] for row in cells],
+        labels=[row[7 : 7 + len(plan.by)] for row in cells],
         incomplete_weight=np.array([row[4] for row in cells]) * sample.weights.unit,
         years=[frozenset(row[5] or ()) for row in cells],
+        analysed_years=[frozenset(row[6] or ()) for row in cells],
         left_out={
             "missing `by` value": without_by,
             "zero weight": sum(row[2] for row in cells),

@@ -46,6 +46,13 @@ class Frame(Rows):
         return parquet_scan(target)
 
 
+def categorical(frame: Any) -> list[object]:
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        return [name for name, kind in frame.collect_schema().items() if kind in (pl.Categorical, pl.Enum)]
+    kinds = frame.dtypes.items() if hasattr(getattr(frame, "dtypes", None), "items") else ()
+    return [name for name, kind in kinds if str(kind) == "category"]
+
+
 def _from_polars(column: pl.Series) -> pl.Series:
     if column.dtype == pl.Object:
         return pl.Series(column.name, [None if value is None else _text(value) for value in column], pl.String)

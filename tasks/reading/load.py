@@ -21,6 +21,8 @@ from pafflow.tasks.reading.stack import brief
 from pafflow.tasks.reading.workspace import Workspace, open_workspace
 from pafflow.tasks.reading.years import check_years, notes_on_files, years_are_named
 
+COUNT_NAMES = ("n", "count", "counts", "freq", "frequency")
+
 
 def load(
     connection: duckdb.DuckDBPyConnection,
@@ -41,16 +43,35 @@ def load(
         with years_are_named(workspace, variables), evaluate(workspace, files, joined, variables, requests) as ready:
             numeric = _create(ready, table, requests)
             check_years(ready, data)
-            workspace.notes += notes_on_files(ready)
+            workspace.notes += notes_on_files(ready) + _unused_counts(files[0].names, data, requests)
         for file in (*files, *(file for group in joined for file in group)):
             file.check_unchanged()
     rows = connection.execute(f"SELECT count(*) FROM {table}").fetchall()[0][0]
     return Loaded(table, rows, brief(files), numeric, inputs, list(dict.fromkeys(workspace.notes)))
 
 
+def _unused_counts(names: list[str], data: Data, requests: Mapping[str, Request]) -> list[str]:
+    """A table of counts that is read as people gives a wrong PAF, and looks like any other file."""
+    used = {request.text.lower() for request in requests.values()}
+    return [
+        f'Each row was taken as one person. If the column `{name}` counts people, set count = "{name}".'
+        for name in names
+        if not data.count and name.lower() in COUNT_NAMES and name.lower() not in used
+    ]
+
+
 def list_inputs(data: Data) -> list[Input]:
     """Every file that `load` would read."""
     return [fingerprint(path) for path in named_files(data)]
+
+
+def categorical_columns(frame: object | None) -> frozenset[str]:
+    """Those of a frame whose type says that they are categories, whatever their values. In lower case."""
+    if frame is None:
+        return frozenset()
+    from pafflow.tasks.reading.frames import categorical
+
+    return frozenset(str(name).strip().lower() for name in categorical(frame))
 
 
 def column_names(data: Data, frame: object | None = None) -> list[str]:

@@ -63,9 +63,12 @@ _OTHER = f"""# where = "age >= 18"  # the population analysed, in SQL
 [design]
 type = "{BLANK}"  # survey, cohort, case-control, matched or two-phase
 # weight = ""   # survey: the sampling weight
-# strata = ""   # survey: the strata; case-control: the frequency-matching factors
+# strata = ""   # survey: the strata; case-control: the frequency-matching factors; two-phase: its strata
 # psu = ""      # survey: the clusters; without it, each person is one
+# cluster = ""  # cohort and case-control: groups whose members are not independent
 # set = ""      # matched: the matched set
+# phase_two = ""  # two-phase: the SQL condition for its people, if the file holds everyone
+# phase_one = {{ path = "", count = "" }}  # two-phase: otherwise, phase one's counts
 """
 
 
@@ -86,6 +89,8 @@ def starter_config(data: Data, folder: Path) -> tuple[str, str | None]:
         join = f'join = {{ paths = [{_path(joined, folder) if joined else toml_text("BPQ_I.xpt")}], on = "SEQN" }}'
         body = _NHANES.replace("$blank", BLANK).replace("$weights", ", ".join(weights[:12]))
         body = body.replace("$join", join if joined else f"# {join}  # questionnaires and examinations")
+        for line, column in (('age = "RID', "ridageyr"), ('male = "CASE', "riagendr")):
+            body = body if column in keys else body.replace(line, f"# {line}")
         survey, example, by = "NHANES", "hypertension ~ diabetes + male + age", '"male"'
 
     lines = [f"# Replace each {BLANK}. Paths start from the folder of this file.", "", "[data]"]

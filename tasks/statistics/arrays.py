@@ -15,6 +15,10 @@ def expit(log_odds: Floats) -> Floats:
     return 1 / (1 + np.exp(-log_odds))
 
 
+def log_expit(log_odds: Floats) -> Floats:
+    return -np.logaddexp(0, -log_odds)
+
+
 def run_starts(*keys: Ints) -> Ints:
     """Where each run of equal keys starts, for `np.add.reduceat`."""
     new = np.zeros(len(keys[0]), dtype=bool)

@@ -15,7 +15,7 @@ IN_SPAN = 1e-6
 class Basis:
     """z = (x − mean) @ rotation, with 1 in the intercept's column, has orthogonal columns over the rows in use."""
 
-    z: Floats  # (rows, parameters), 0 in rows that are not in use
+    z: Floats  # (rows, parameters); for rows that are not in use, as if the dropped terms had no effect
     kept: Ints
     dropped: Ints
     mean: Floats | None  # (terms,); None where sets absorb the intercept
@@ -68,9 +68,11 @@ def orthogonal_basis(x: Floats, used: Mask, sets: Ints | None = None) -> Basis:
     rotation[kept, intercepts:] = np.linalg.inv(triangle) * np.sqrt(count)
     columns = centred @ rotation
     aliases = rotation[kept] @ (columns.T @ centred[:, dropped]) / count * (length > noise)[dropped]
-    columns[:, :intercepts] = 1.0
     z = np.zeros((len(x), columns.shape[1]))
     z[used] = columns
+    if mean is not None:
+        z[~used] = (x[~used] - mean) @ rotation
+        z[:, 0] = 1.0
     return Basis(z, kept, dropped, mean, rotation, aliases, length / np.sqrt(count))
 
 

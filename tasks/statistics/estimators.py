@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pafflow.tasks.statistics.arrays import Floats, Mask
+from pafflow.tasks.statistics.arrays import Floats, Mask, expit, log_expit
 from pafflow.tasks.statistics.cell import Target
 from pafflow.tasks.statistics.fitting import Fit
 from pafflow.tasks.statistics.glm import Glm
+from pafflow.tasks.statistics.likelihood import Likelihood
 
 # The totals that are kept for each cell and target. Every reported figure is a function of their sums.
 POPULATION, CASES, EXPOSED_CASES, ATTRIBUTABLE, CRUDE_ATTRIBUTABLE = range(5)
@@ -35,31 +36,35 @@ class Estimator:
     fitted_cases: bool  # c is the fitted risk (Greenland-Drescher), not the outcome (Bruzzi)
     logit_risks: bool  # RR is a ratio of logistic risks; otherwise exp((x − x*)β) stands for it
 
-    def inverse_ratio(self, risk: Floats, log_ratio: Floats) -> Floats:
-        """1/RR = risk(x*) / risk(x)."""
-        return 1 / (1 + (1 - risk) * np.expm1(log_ratio)) if self.logit_risks else np.exp(-log_ratio)
+    def cases(self, likelihood: Likelihood, predictor: Floats, log_ratio: Floats) -> tuple[Floats, Floats]:
+        """c and c/RR. The arrays may have a leading axis of replicates.
 
-    def attributable_values(self, case: Mask, risk: Floats, log_ratio: Floats) -> Floats:
-        """c (1 − 1/RR). The arrays may have a leading axis of replicates."""
-        counted = risk if self.fitted_cases else case
-        return np.where(counted > 0, counted * (1 - self.inverse_ratio(risk, log_ratio)), 0.0)
+        RR is taken on the log scale: a spline can put a risk, or its counterfactual, below the smallest number.
+        """
+        if self.logit_risks:
+            log_ratio = log_expit(predictor) - log_expit(predictor - log_ratio)
+        if not self.fitted_cases:
+            return 1.0 * likelihood.case, np.where(likelihood.case, np.exp(-log_ratio), 0.0)
+        assert isinstance(likelihood, Glm)
+        log_risk = likelihood.log_risk(predictor + likelihood.offset)
+        return np.exp(log_risk), np.exp(log_risk - log_ratio)
 
     def attributable(self, fit: Fit, shares: dict[int, float]) -> Total:
         """Σ share × A over counterfactuals, with its gradient."""
-        case, risk, z = fit.likelihood.case, fit.at.fitted, fit.basis.z
-        counted = risk if self.fitted_cases else case
-        values, gradient = np.zeros(len(case)), np.zeros(len(fit.parameters))
+        z, weight = fit.basis.z, fit.at.weight
+        predictor = z @ fit.parameters
+        values, gradient = np.zeros(len(z)), np.zeros(len(fit.parameters))
         for counterfactual, share in shares.items():
             difference = fit.basis.rotate(fit.model.differences[counterfactual])
             log_ratio = difference @ fit.parameters
-            removed = self.attributable_values(case, risk, log_ratio)
-            remaining = fit.at.weight * (counted - removed)
-            values += share * removed
+            counted, remaining = self.cases(fit.likelihood, predictor, log_ratio)
+            values += share * np.where(weight > 0, counted - remaining, 0.0)
+            pull = share * weight * remaining
             if self.logit_risks:  # the gradient of log RR is (1 − risk) z − (1 − risk*) z*
-                other_risk = risk * self.inverse_ratio(risk, log_ratio)
-                gradient += share * (remaining * (other_risk - risk) @ z + remaining * (1 - other_risk) @ difference)
+                well, well_otherwise = expit(-predictor), expit(log_ratio - predictor)
+                gradient += (pull * (well - well_otherwise)) @ z + (pull * well_otherwise) @ difference
             else:
-                gradient += share * (remaining @ difference)
+                gradient += pull @ difference
         if self.fitted_cases:
             gradient += _risk_gradient(fit, values)
         return Total(float(fit.at.weight @ values), values, fit, gradient)

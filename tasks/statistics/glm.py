@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pafflow.tasks.statistics.arrays import Floats, Mask, expit
+from pafflow.tasks.statistics.arrays import Floats, Mask, expit, log_expit
 from pafflow.tasks.statistics.basis import Basis, orthogonal_basis
 from pafflow.tasks.statistics.likelihood import Evaluation, Likelihood
 from pafflow.tasks.statistics.separation import strict_inequalities
@@ -16,6 +16,9 @@ class Glm(Likelihood):
     def risk(self, predictor: Floats) -> Floats: ...
 
     @abstractmethod
+    def log_risk(self, predictor: Floats) -> Floats: ...
+
+    @abstractmethod
     def log_slope(self, risk: Floats) -> Floats | float:
         """The derivative of log risk in the linear predictor."""
 
@@ -24,7 +27,8 @@ class Glm(Likelihood):
 
     @cached_property
     def offset(self) -> Floats:
-        return np.where(self.separated, np.where(self.case, np.inf, -np.inf), 0.0)
+        """Separated rows are fitted exactly. Rows without weight get no risk, which could otherwise overflow."""
+        return np.where(self.used, 0.0, np.where(self.case & (self.weight > 0), np.inf, -np.inf))
 
     def basis(self, x: Floats) -> Basis:
         return orthogonal_basis(x, self.used)
@@ -54,11 +58,14 @@ class Poisson(Glm):
     def risk(self, predictor: Floats) -> Floats:
         return np.exp(predictor)
 
+    def log_risk(self, predictor: Floats) -> Floats:
+        return predictor
+
     def log_slope(self, risk: Floats) -> float:
         return 1.0
 
     def log_likelihood(self, predictor: Floats, risk: Floats) -> float:
-        return float(self.weight @ (np.where(self.case, predictor, 0.0) - risk))
+        return float(self.weight @ (np.where(self.case & self.used, predictor, 0.0) - risk))
 
     def separated_rows(self, z: Floats) -> Mask:
         separated = self.used & ~self.case
@@ -75,11 +82,14 @@ class Logistic(Glm):
     def risk(self, predictor: Floats) -> Floats:
         return expit(predictor)
 
+    def log_risk(self, predictor: Floats) -> Floats:
+        return log_expit(predictor)
+
     def log_slope(self, risk: Floats) -> Floats:
         return 1 - risk
 
     def log_likelihood(self, predictor: Floats, risk: Floats) -> float:
-        return float(-self.weight @ np.logaddexp(0, np.where(self.case, -predictor, predictor)))
+        return float(self.weight @ log_expit(np.where(self.case & (self.weight > 0), predictor, -predictor)))
 
     def separated_rows(self, z: Floats) -> Mask:
         separated = self.used.copy()

@@ -79,7 +79,7 @@ def newton(likelihood: Likelihood, z: Floats, most_iterations: int, flat: float)
             break
         # The absolute value keeps the step uphill where a profile likelihood is not concave.
         step = axes @ (axes.T @ current.score / np.abs(curvatures))
-        converged = curvatures[0] > 0 and np.abs(z @ step).max() < CONVERGED
+        converged = curvatures[0] > 0 and np.abs(z @ step)[likelihood.used].max() < CONVERGED
         least = current.log_likelihood - 1e-11 * abs(current.log_likelihood)
         for _ in range(50):
             candidate = likelihood.evaluate(z, parameters + step)

@@ -76,19 +76,19 @@ def refit(
     """For each set of weights, the targets' attributable cases and then the reported coefficients. NaN if none."""
     assert isinstance(fit.likelihood, Glm)
     parameters, converged = _newton_together(fit.likelihood, fit, weights)
-    risk = fit.likelihood.risk(parameters @ fit.basis.z.T + fit.likelihood.offset)
+    predictor = parameters @ fit.basis.z.T
     results = np.zeros((len(weights), len(targets)))
     for column, target in enumerate(targets):
         for counterfactual, share in target.shares.items():
             log_ratio = parameters @ fit.basis.rotate(fit.model.differences[counterfactual]).T
-            values = estimator.attributable_values(cell.rows.case, risk, log_ratio)
-            results[:, column] += share * np.einsum("ij,ij->i", weights, values)
+            counted, remaining = estimator.cases(fit.likelihood, predictor, log_ratio)
+            results[:, column] += share * np.einsum("ij,ij->i", weights, counted - remaining)
         exposed = cell.exposed[target.needs_exposed_cases]
         if exposed.any():
             converged &= weights @ (exposed & cell.rows.case) > 0
     if reported:
         results = np.column_stack([results, parameters @ reported.rotated(fit.basis).T])
-    for replicate in np.flatnonzero(~converged):
+    for replicate in np.flatnonzero(~(converged & np.isfinite(results).all(axis=1))):
         results[replicate] = _refit_alone(fit, estimator, cell, targets, reported, weights[replicate])
     return results
 
@@ -104,7 +104,7 @@ def _newton_together(glm: Glm, fit: Fit, weights: Floats) -> tuple[Floats, Mask]
     lower = np.tril_indices(size)
     products = z[:, lower[0]] * z[:, lower[1]]
     floor = 1e-9 * np.trace(fit.at.information) / size
-    reach = np.abs(z).max(axis=0)
+    reach = np.abs(z[glm.used]).max(axis=0)
     active, risk = np.arange(len(weights)), fit.at.fitted
     for _ in range(10):
         weight = weights[active]

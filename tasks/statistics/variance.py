@@ -46,7 +46,7 @@ class Estimate:
         return replace(self, deviations=np.where(np.isnan(self.deviations), -self.value, self.deviations))
 
     def variance(self) -> Floats:
-        return _scaled_up(_moments(self.scale, self.deviations))
+        return _scaled_up(_moments(self.scale, self.deviations), self.replicated)
 
     def standard_error(self) -> Floats:
         return np.sqrt(self.variance())
@@ -86,7 +86,7 @@ def variances_of_differences(estimates: Sequence[Estimate], reference: Estimate)
         deviations = estimate.deviations.copy()
         deviations[shared] -= theirs
         elsewhere = whole - _moments(estimate.scale[shared], theirs)
-        variances.append(_scaled_up(_moments(estimate.scale, deviations) + elsewhere))
+        variances.append(_scaled_up(_moments(estimate.scale, deviations) + elsewhere, estimate.replicated))
     return variances
 
 
@@ -98,7 +98,9 @@ def _moments(scale: Floats, deviations: Floats) -> Floats:
     return np.reshape([scale @ np.where(lost, 0.0, flat) ** 2, size @ ~lost, size @ lost], (3, *deviations.shape[1:]))
 
 
-def _scaled_up(moments: Floats) -> Floats:
-    """Replicates without an estimate are left out, and the rest are scaled up for them."""
+def _scaled_up(moments: Floats, replicated: bool) -> Floats:
+    """Replicates without an estimate are left out, and the rest are scaled up for them. Any other gap is fatal."""
     squares, kept, lost = moments
-    return np.maximum(squares, 0.0) * np.where(lost > 0, 1 + lost / np.where(kept > 0, kept, np.nan), 1.0)
+    return np.maximum(squares, 0.0) * np.where(
+        lost > 0, 1 + lost / np.where((kept > 0) & replicated, kept, np.nan), 1.0
+    )

@@ -102,6 +102,10 @@ def test_sets_without_a_case_or_a_control_are_counted():
     results = counted(pl.concat([table, strays], how="vertical_relaxed"), design=MATCHED)
     assert pick(row(results), "paf", "n") == approx({"paf": 0.5, "n": 80})
     assert "2 sets without a case; left out 1 set without a control" in row(results)["note"]
+    total = row(
+        counted(pl.concat([table, strays], how="vertical_relaxed"), design=MATCHED, by="z", rollup="z"), z="All"
+    )
+    assert (total["share_missing"], total["note"]) == (approx(4 / 84), row(results)["note"])
     assert row(results.people, group="in a set without a case or without a control")["n"] == 4
 
 
@@ -167,7 +171,13 @@ def test_two_phase_against_plain_em_with_dense_matrices():
     assert (row(results)["paf"], row(results)["paf_se"]) == approx((paf, np.sqrt(gradient @ covariance @ gradient)))
     assert results.coefficients["coefficient"].to_numpy() == approx(theta[:3])
     assert results.coefficients["coefficient_se"].to_numpy() == approx(np.sqrt(np.diag(covariance)[:3]))
-    assert "overstates" in results.notes[0]
+    assert "overstates" in results.notes[-1]
+
+
+@pytest.mark.parametrize("keys", [{"where": "z >= 0"}, {"where": "z IS NOT NULL"}, {"by": "z"}])
+def test_a_subgroup_that_phase_one_cannot_see(keys):
+    with pytest.raises(pafflow.PafflowError, match="known only in phase two"):
+        counted(two_phases(6), design=TWO_PHASE, **keys)
 
 
 def with_phase_one(path, one, two, **keys):

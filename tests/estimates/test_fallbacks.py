@@ -40,6 +40,16 @@ def test_separated_cases_keep_the_odds_ratio_of_the_others():
     assert (found["paf"], found["status"]) == (approx(40 / 50 * (1 - 7 / 27)), "fallback")
 
 
+@pytest.mark.parametrize("estimator", ["bruzzi", "greenland-drescher"])
+@pytest.mark.parametrize("variance", ["taylor", "jackknife"])
+def test_separated_cases_keep_the_risk_ratio_of_the_others(estimator, variance):
+    """The log link does not separate cases, and gives them the same ratio of 3."""
+    table = pl.concat([two_by_two(z=0), two_by_two((10, 10), (0, 0), z=1)])
+    found = row(counted(table, model="y ~ x + z", link="logit", estimator=estimator, variance=variance))
+    assert (found["paf"], found["status"]) == (approx(40 / 50 * (1 - 1 / 3)), "fallback")
+    assert found["paf_se"] == approx(row(counted(table, model="y ~ x + z", variance=variance))["paf_se"])
+
+
 def test_a_level_without_cases_has_no_estimate():
     table = pl.concat([two_by_two(), pl.DataFrame({"y": [0], "x": [2], "n": [50]})])
     assert row(counted(table, model="y ~ C(x)"))["status"] == "not_estimable"

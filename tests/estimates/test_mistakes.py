@@ -53,6 +53,7 @@ def scenario(**changes):
         ({"link": "log", "design": "case-control"}, "Choose from: logit"),
         ({"design": {"type": "case-control", "strata": "z"}}, r"frequency-matched on `z`.*C\(z\)"),
         ({"design": {"type": "matched", "set": "status"}, "variables": {"n": "n * 100"}}, "20,000 people"),
+        ({"design": {"type": "case-control", "strata": "z"}, "model": "y ~ x + x:C(z)"}, "a term of its own"),
         ({"variance": "vaish", "model": "y ~ x * z", **survey()}, "no interaction"),
         ({"variance": "bonferroni", "by": "z", "rollup": "z", **survey()}, "no covariance"),
         (scenario(z=0), "`set` names `z`, which is not in the model"),

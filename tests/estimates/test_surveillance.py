@@ -84,6 +84,8 @@ def test_a_period_has_its_own_years_and_a_place_has_them_all():
     places = counted(table, by="place", rollup="place", **keys).estimates
     assert places["population"].to_list() == approx([600 / 3, 200 / 3, 800 / 3])
     assert "nobody in 2 of them" in places["note"][1]
+    not_asked = counted(table, design=keys["design"], variables={"x": "if(year = 3, NULL, x)"})
+    assert "nobody in 1 of them" in row(not_asked)["note"]
 
 
 @pytest.mark.parametrize("scenario", [{"set": {"x": "x"}}, {"set": {"x": 0}, "reach": 0}])

@@ -1,0 +1,77 @@
+"""Formulas mean what they mean in R, and doubtful ones are pointed out."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from pytest import approx
+from studies import counted, row, synthetic_survey, two_by_two
+
+import pafflow
+
+
+def paf(model, data=None, **keys):
+    data = synthetic_survey(1) if data is None else data
+    return row(pafflow.estimate(data, model=model, exposure="x", design="cohort", **keys))["paf"]
+
+
+@pytest.mark.parametrize(
+    ("term", "sql"),
+    [
+        ("I((z > 0) + (z >= 2) + (psu == 1))", "(z > 0)::INT + (z >= 2)::INT + (psu = 1)::INT"),
+        ("I((z != 1) - I(psu < 2))", "(z <> 1)::INT - (psu < 2)::INT"),
+        ("pmax(z, psu, stratum)", "greatest(z, psu, stratum)"),
+        ("pmin(w, 100, 50 * z)", "least(w, 100, 50 * z)"),
+        ("sqrt(log(w, 2))", "sqrt(log2(w))"),
+        ("ns(w, df = 1)", "w"),
+    ],
+)
+def test_a_term_is_the_variable_that_sql_computes(term, sql):
+    assert paf(f"y ~ x + {term}") == approx(paf("y ~ x + u", variables={"u": sql}), rel=1e-9)
+
+
+def test_poly_is_orthogonal_to_the_intercept():
+    """Without a main effect the span matters: R's columns each sum to 0 over the people."""
+    data = synthetic_survey(1)
+    columns = np.linalg.qr(np.vander(data["z"].to_numpy(), 3, increasing=True))[0]
+    assert paf("y ~ x:poly(z, 2)") == approx(paf("y ~ x:a + x:b", data.with_columns(a=columns[:, 1], b=columns[:, 2])))
+
+
+def test_a_spline_whose_knot_falls_on_a_top_code_is_a_line():
+    assert paf("y ~ x + ns(u, 2)", variables={"u": "least(w, 60)"}) == approx(paf("y ~ x + pmin(w, 60)"))
+
+
+@pytest.mark.parametrize("estimator", ["bruzzi", "greenland-drescher"])
+def test_a_risk_far_below_its_counterfactual(estimator):
+    """Someone at a dose of −100 has a risk of e⁻¹³⁷, and with no dose that of the unexposed, 0.1."""
+    table = pl.concat([two_by_two(), pl.DataFrame({"y": [0], "x": [-100], "n": [1]})])
+    found = row(counted(table, link="logit", estimator=estimator))
+    assert found["paf"] == approx((20 - 0.1 * (estimator != "bruzzi")) / 40)
+    assert found["paf_se"] == approx(row(counted(two_by_two(), link="logit"))["paf_se"], rel=0.02)
+
+
+def test_a_frames_categorical_column_is_a_category():
+    data = synthetic_survey(1)
+    as_pandas = pd.DataFrame(data.to_dict(as_series=False)).astype({"z": "category", "y": "category", "x": "category"})
+    as_polars = data.with_columns(pl.col("z").cast(pl.String).cast(pl.Categorical))
+    assert paf("y ~ x + z", as_pandas) == paf("y ~ x + z", as_polars) == paf("y ~ x + C(z)") != paf("y ~ x + z")
+
+
+@pytest.mark.parametrize(
+    ("keys", "warning"),
+    [
+        ({"model": "y ~ x + z"}, "`z` (0, 1, 2, 3) is modelled as a number"),
+        ({"model": "y ~ x + I(z)"}, None),
+        ({"model": "y ~ x + z + I(z^2)"}, None),
+        ({"model": "y ~ x + b", "variables": {"a": "x * w", "b": "a / 2"}}, "`b` is computed from `x`"),
+        ({"model": "y ~ x + I(z)", "design": {"type": "case-control", "strata": "z"}}, "can bias the PAF"),
+        ({"model": "y ~ x + C(z)", "design": {"type": "case-control", "strata": "z"}}, None),
+    ],
+)
+def test_warnings(keys, warning):
+    notes = pafflow.estimate(synthetic_survey(1), **{"exposure": "x", "design": "cohort"} | keys).notes
+    assert [warning in note for note in notes] == [True] if warning else not notes
+
+
+def test_a_table_of_counts_read_as_people_is_pointed_out():
+    assert 'set count = "n"' in counted(two_by_two(), count=None).notes[0]
