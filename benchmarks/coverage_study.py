@@ -8,6 +8,9 @@ import argparse
 import re
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -87,10 +90,22 @@ def of_totals(name: str, simulation: sim.Simulation, samples: int, **keys: Any) 
     return summaries
 
 
+def of_name(name: str, samples: int, small_sample: bool) -> dict[str, dict[str, Any]]:
+    if name in TOTALS:
+        return of_totals(name, TOTALS[name], samples, small_sample=small_sample)
+    return {name: of_cells(name, DESIGNS[name], samples, small_sample=small_sample)}
+
+
+def study(pool: Executor, samples: int, small_sample: bool) -> dict[str, dict[str, Any]]:
+    found = list(pool.map(partial(of_name, samples=samples, small_sample=small_sample), [*DESIGNS, *TOTALS]))
+    cells, totals = ([list(each.items()) for each in part] for part in (found[: len(DESIGNS)], found[len(DESIGNS) :]))
+    return dict(pair for rows in [*cells, *zip(*totals, strict=True)] for pair in rows)
+
+
 def misses(summary: dict[str, Any]) -> bool:
     """Whether the unflagged rows are outside 94 to 96% by more than two simulation errors."""
     count = summary["unflagged"]
-    return count >= 100 and abs(summary["unflagged_coverage"] - 0.95) > 0.01 + 2 * np.sqrt(0.95 * 0.05 / count)
+    return count >= 100 and abs(summary["unflagged_coverage"] - 0.95) > 0.01 + 2 * (0.95 * 0.05 / count) ** 0.5
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:
@@ -161,14 +176,10 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=4000)
     parser.add_argument("--write", action="store_true")
     options = parser.parse_args()
-    studies = []
-    for small_sample in (False, True):
-        found = {name: of_cells(name, s, options.samples, small_sample=small_sample) for name, s in DESIGNS.items()}
-        totals = [of_totals(name, s, options.samples, small_sample=small_sample) for name, s in TOTALS.items()]
-        studies.append(
-            found | dict(pair for kind in zip(*(each.items() for each in totals), strict=True) for pair in kind)
-        )
-    tables = {"coverage": coverage_table(*studies), "variances": variance_table(options.samples)}
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        variances = pool.submit(variance_table, options.samples)
+        studies = [study(pool, options.samples, small_sample) for small_sample in (False, True)]
+    tables = {"coverage": coverage_table(*studies), "variances": variances.result()}
     print(*tables.values(), sep="\n")
     if options.write:
         page = (DOCS / "coverage.md").read_text(encoding="utf-8")
