@@ -8,6 +8,7 @@ import numpy as np
 
 from pafflow.config.errors import PafflowError, listing
 from pafflow.tasks.designs.study import Study
+from pafflow.tasks.imports import importing
 from pafflow.tasks.patterns.cautions import codes_as_numbers, derived_from_exposures
 from pafflow.tasks.patterns.covariates import Covariates, code_covariates
 from pafflow.tasks.patterns.matrices import Model, build_models
@@ -79,11 +80,13 @@ class Patterns:
 
 def tabulate(source: Source, plan: Plan) -> Patterns:
     sample, study, analysis = source.sample, source.study, plan.analysis
-    case, notes = case_condition(sample, plan.outcome, analysis.case)
-    strata = sample.strata(case)
-    cells = tabulate_cells(sample, plan, strata)
-    covariates = code_covariates(plan, tabulate_covariates(sample, plan, strata), sample.columns)
-    links = tabulate_links(sample, plan, strata, case)
+    with importing("scipy.special"):  # for the intervals
+        case, notes = case_condition(sample, plan.outcome, analysis.case)
+        strata = sample.strata(case)
+        cells = tabulate_cells(sample, plan, strata)
+        distinct = tabulate_covariates(sample, plan, strata)
+        links = tabulate_links(sample, plan, strata, case)
+    covariates = code_covariates(plan, distinct, sample.columns)
     models, crude = build_models(plan, covariates)
     notes += study.check(analysis, {model.text: model.main_effects for model in models})
     notes += derived_from_exposures(plan, covariates, source.definitions)

@@ -1,7 +1,7 @@
 """Confidence limits and p-values. Every function works on arrays, and gives NaN where df is 0."""
 
 import numpy as np
-from scipy.special import logit, stdtr, stdtrit
+import scipy  # loads `special` when it is first used
 
 from pafflow.tasks.statistics.arrays import Floats, expit
 
@@ -10,7 +10,7 @@ Limits = tuple[Floats, Floats]
 
 def quantile(level: float, df: Floats) -> Floats:
     """Student's t, which is the normal at infinite df."""
-    return stdtrit(df, (1 + level) / 2)
+    return scipy.special.stdtrit(df, (1 + level) / 2)
 
 
 def wald_interval(value: Floats, se: Floats, t: Floats) -> Limits:
@@ -25,7 +25,7 @@ def log_interval(paf: Floats, se: Floats, t: Floats) -> Limits:
 
 def logit_interval(paf: Floats, se: Floats, t: Floats) -> Limits:
     """Symmetric in logit(PAF) where that exists, and otherwise the log interval."""
-    lower, upper = wald_interval(logit(paf), se / (paf * (1 - paf)), t)
+    lower, upper = wald_interval(scipy.special.logit(paf), se / (paf * (1 - paf)), t)
     return _where((paf > 0) & (paf < 1), (expit(lower), expit(upper)), log_interval(paf, se, t))
 
 
@@ -37,7 +37,7 @@ INTERVALS = {"log": log_interval, "wald": wald_interval, "logit": logit_interval
 
 
 def p_value(difference: Floats, se: Floats, df: Floats) -> Floats:
-    return 2 * stdtr(df, -np.where(difference == 0, 0.0, np.abs(difference) / se))
+    return 2 * scipy.special.stdtr(df, -np.where(difference == 0, 0.0, np.abs(difference) / se))
 
 
 def holm(p: Floats) -> Floats:
