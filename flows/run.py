@@ -78,9 +78,3 @@ class Session:
             as_tasks = not self.direct and (is_loopback(address) or not is_loopback(self._server.api_url))
             client = self._started.enter_context(connected(address, as_tasks=as_tasks))
         return DaskRunner(local, client, as_tasks=as_tasks)
-
-
-def run_flow(config_path: Path, out: Path, *, progress: Progress, report: bool = True, cache: bool = True) -> "Results":
-    """Run one config as a Prefect flow. For several, share a `Session`."""
-    with Session(progress) as session:
-        return session.run(config_path, out, report=report, cache=cache)

@@ -89,6 +89,8 @@ def _figure_notes(patterns: Patterns, figures: Figures, group: Group, row: int, 
         notes.append("no limits: 0 degrees of freedom")
     elif np.isnan(columns["paf_lower"][row, target]):
         notes.append("no limits: the variance could not be estimated")
+    elif np.isinf(columns["paf_lower"][row, target]):
+        notes.append("the interval has no finite lower limit")
     elif analysis.interval == "logit" and analysis.variance != "bonferroni" and columns["paf"][row, target] <= 0:
         notes.append("log interval, as the logit interval needs a PAF above 0")
     pooled, present = figures.years[row]

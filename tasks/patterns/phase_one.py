@@ -66,6 +66,8 @@ def match_phases(
     unusable = {}
     for (cell, stratum, case), people in one.items():
         if (stratum, case) not in anywhere or cell not in known_cells:
+            if cell in known_cells:  # the stratum is at fault, not the cell
+                cell, people = (), sum(count for key, count in one.items() if key[1:] == (stratum, case))
             raise PafflowError(
                 f"{name(cell, stratum)} has {people:,.0f} {OUTCOMES[case]} in phase one and none with complete data "
                 "in phase two. Merge it with another stratum, or leave it out with `where`."

@@ -41,13 +41,13 @@ def load(
         read = data if frame is None else data.model_copy(update={"path": []})
         inputs = [workspace.input(path) for path in named_files(read)]
         with years_are_named(workspace, variables), evaluate(workspace, files, joined, variables, requests) as ready:
-            numeric = _create(ready, table, requests)
+            _create(ready, table, requests)
             check_years(ready, data)
             workspace.notes += notes_on_files(ready) + _unused_counts(files[0].names, data, requests)
         for file in (*files, *(file for group in joined for file in group)):
             file.check_unchanged()
     rows = connection.execute(f"SELECT count(*) FROM {table}").fetchall()[0][0]
-    return Loaded(table, rows, brief(files), numeric, inputs, list(dict.fromkeys(workspace.notes)))
+    return Loaded(table, rows, brief(files), inputs, list(dict.fromkeys(workspace.notes)))
 
 
 def _unused_counts(names: list[str], data: Data, requests: Mapping[str, Request]) -> list[str]:
@@ -101,8 +101,7 @@ def open_files(workspace: Workspace, frame: object | None = None) -> tuple[list[
     return main, [files([pattern]) for pattern in data.join.paths] if data.join else []
 
 
-def _create(ready: Evaluation, table: str, requests: Mapping[str, Request]) -> frozenset[str]:
-    """Returns the aliases of the numeric columns."""
+def _create(ready: Evaluation, table: str, requests: Mapping[str, Request]) -> None:
     stacked, reordered = ready.stacked, ready.plan.has_window
     connection = stacked.steps.connection
     outputs = {alias: output(stacked, request, ready.answers[alias]) for alias, request in requests.items()}
@@ -118,4 +117,3 @@ def _create(ready: Evaluation, table: str, requests: Mapping[str, Request]) -> f
         for alias, is_infinite in zip(unbounded, found, strict=True):
             if is_infinite:
                 raise refuse_infinite(stacked, requests[alias], outputs[alias][0])
-    return frozenset(numeric)

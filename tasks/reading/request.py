@@ -39,6 +39,5 @@ class Loaded:
     table: str
     rows: int
     source: str  # the file or files, briefly, for messages
-    numeric: frozenset[str]  # the aliases of the DOUBLE columns
     inputs: list[Input]
     notes: list[str] = field(default_factory=list)  # what the user should know about the reading

@@ -17,7 +17,7 @@ from pafflow.tasks.statistics.variance import Estimate, own_keys
 def benichou_gail(rows: Rows, total: Total) -> float:
     """Mezzetti et al.'s three parts, as sums over patterns. The total's values are 0 among controls."""
     cases = rows.weight * rows.case
-    centred = total.values - cases @ total.values / cases.sum()
+    centred = total.values - cases @ total.values / max(cases.sum(), 1)
     case_distribution = cases @ centred**2
     if total.fit is None or total.gradient is None:
         return float(case_distribution)

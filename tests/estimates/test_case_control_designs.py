@@ -221,6 +221,10 @@ def test_a_cell_that_phase_two_missed_stops_no_run():
     found = counted(table, design=TWO_PHASE, by="site").estimates
     assert found["status"].to_list() == ["ok", "not_estimable"]
     assert "guess = 1" in found["note"][1]
+    no_cases = table.with_columns(pl.col("sampled") * ~((pl.col("site") == 2) & (pl.col("y") == 1)))
+    total = row(counted(no_cases, design=TWO_PHASE, by="site", rollup="site"), site="All")
+    assert total["attributable"] == approx(found["attributable"][0])
+    assert total["paf_se"] > 0
 
 
 @pytest.mark.parametrize(
