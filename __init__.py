@@ -19,9 +19,10 @@ def run(
     """Run a config file as `pafflow run` does, write the folder `out`, and return the tables as polars frames."""
     from pafflow.flows.run import Session
     from pafflow.tasks.progress import Progress
+    from pafflow.tasks.storage.folder import default_folder
 
     path = Path(config)
-    folder = path.parent / f"{path.stem}-results" if out is None else Path(out)
+    folder = default_folder(path) if out is None else Path(out)
     with Session(Progress(), direct=direct) as session:
         return session.run(path, folder, report=report)
 

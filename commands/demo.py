@@ -17,6 +17,7 @@ def demo(
     from pafflow.tasks.demo import STUDIES, lay_out
     from pafflow.tasks.reporting.report import write_overview
     from pafflow.tasks.reporting.terminal import TerminalProgress, plain, print_summary
+    from pafflow.tasks.storage.folder import default_folder
 
     progress = TerminalProgress()
     with progress.stage("Generating the synthetic survey"):
@@ -24,9 +25,10 @@ def demo(
     studies = {}
     with Session(progress, direct=direct) as session:
         for study in STUDIES:
-            folder = f"{study}-results"  # where `pafflow run` puts them too
-            studies[folder] = session.run(out / f"{study}.toml", out / folder)
-            print_summary(studies[folder])
+            config = out / f"{study}.toml"
+            folder = default_folder(config)
+            studies[folder.name] = session.run(config, folder)
+            print_summary(studies[folder.name])
             print()
     write_overview(studies, out / "report.html")
     lines = [f"{path} differs from the bundled config. It was kept, and run as it is." for path in edited]

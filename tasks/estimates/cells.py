@@ -86,7 +86,7 @@ def estimate_cell(method: Method, cell: Cell) -> CellResult:
     for target, crude in fitted.crude_fits.items():
         counterfactual = method.targets[target].counterfactual
         difference = single_difference(crude, counterfactual, cell.exposed[counterfactual])
-        if difference is not None and crude.identifies(counterfactual):
+        if difference is not None:
             crude_log_ratio[target] = crude.basis.rotate(difference[None])[0] @ crude.parameters
 
     patterns, pattern_totals = _pattern_totals(method, fitted)

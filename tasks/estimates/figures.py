@@ -76,7 +76,8 @@ def compute_figures(patterns: Patterns, results: list[CellResult], groups: list[
     without_variance = np.array([study.lacks_variance(group.tally.psus, len(group.tally.strata)) for group in groups])
     estimable, share_not_estimable, has_crude = _estimable(results, groups)
     _add_ratios(columns, results, groups)
-    _approximate(columns, patterns, results, groups, estimable)
+    if analysis.variance == "vaish":
+        _use_vaish(columns, results, groups)
     for name in ("attributable", "attributable_se"):
         columns[name] *= columns["population"]
     for name in COUNTS:
@@ -90,6 +91,7 @@ def compute_figures(patterns: Patterns, results: list[CellResult], groups: list[
                 columns[column] = np.where(where, np.nan, columns[column])
 
     blank(~estimable, "paf", "attributable", "log_ratio")
+    blank(analysis.variance == "bonferroni", "paf_se", "attributable_se")
     blank(~(estimable & has_crude), "crude_paf")
     blank(not study.samples_population, "population", "prevalence")
     blank(np.array([[bool(group.lacking)] for group in groups]), "prevalence", "exposed_among_cases")
@@ -138,15 +140,12 @@ def _add_ratios(columns: dict[str, Floats], results: list[CellResult], groups: l
     columns["crude_ratio"] = np.exp(of_groups[:, 2])
 
 
-def _approximate(
-    columns: dict[str, Floats], patterns: Patterns, results: list[CellResult], groups: list[Group], estimable: Mask
-) -> None:
-    variance = patterns.plan.analysis.variance
+def _use_vaish(columns: dict[str, Floats], results: list[CellResult], groups: list[Group]) -> None:
     for row, group in enumerate(groups):
         result = results[group.cells[0]]
-        if result.two_by_two and estimable[row, 0]:
-            se = approximations.vaish_khavjou(result.two_by_two, result.log_ratio[0], result.log_ratio_se[0])
-            columns["paf_se"][row], columns["attributable_se"][row] = se if variance == "vaish" else (np.nan, np.nan)
+        assert result.two_by_two is not None
+        se = approximations.vaish_khavjou(result.two_by_two, result.log_ratio[0], result.log_ratio_se[0])
+        columns["paf_se"][row], columns["attributable_se"][row] = se
 
 
 def _add_limits(

@@ -70,7 +70,7 @@ def fit_cell(method: Method, cell: Cell) -> Fitted:
                 obstacles[index], attributable = "the model's counterfactual risks overflow", nothing
         if fit and not obstacles[index] and not target.is_share:
             difference = single_difference(fit, target.counterfactual, exposed)
-            if difference is not None and fit.identifies(target.counterfactual):
+            if difference is not None:
                 differences[index] = difference
             crude_fit = fit_limit(likelihood, cell.crude[target.counterfactual])
             if isinstance(crude_fit, Fit) and not obstacle(target, crude_fit, rows.case, cell.exposed, everyone):

@@ -18,6 +18,7 @@ from pafflow.tasks.estimates.groups import Group, build_groups
 from pafflow.tasks.estimates.notes import describe_rows
 from pafflow.tasks.estimates.suppression import suppress
 from pafflow.tasks.patterns.patterns import Patterns
+from pafflow.tasks.patterns.totals import WITHOUT_BY
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,6 @@ def _interval_table(frames: Frames, patterns: Patterns, groups: list[Group], fig
 def _warnings(patterns: Patterns, results: list[CellResult]) -> list[str]:
     analysis = patterns.plan.analysis
     notes = [*patterns.notes, *patterns.warnings, *dict.fromkeys(note for result in results for note in result.notes)]
-    if people := patterns.cells.without_by:
+    if people := patterns.cells.left_out[WITHOUT_BY]:
         notes.append(f"{people:,.0f} people are in no cell and no total, as they lack {listing(analysis.by)}")
     return [f"Analysis `{analysis.name}`: {note}." for note in notes]

@@ -12,6 +12,7 @@ from pafflow.tasks.patterns.sample import Sample, Strata, all_known
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
 
 MOST_CELLS = 200_000
+WITHOUT_BY = "missing `by` value"
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,6 @@ class CellTable:
     years: list[frozenset[object]]
     analysed_years: list[frozenset[object]]
     left_out: dict[str, float]  # people, by reason
-    without_by: float
 
 
 def tabulate_cells(sample: Sample, plan: Plan, strata: Strata) -> CellTable:
@@ -63,18 +63,16 @@ def tabulate_cells(sample: Sample, plan: Plan, strata: Strata) -> CellTable:
         raise PafflowError(
             f"{sample.loaded.source}: `by` = {listing(analysis.by)} gives {found}. Choose other columns."
         )
-    without_by = sum(row[1] for row in rows if not row[0])
     return CellTable(
         labels=[row[7 : 7 + len(plan.by)] for row in cells],
         incomplete_weight=np.array([row[4] for row in cells]) * sample.weights.unit,
         years=[frozenset(row[5] or ()) for row in cells],
         analysed_years=[frozenset(row[6] or ()) for row in cells],
         left_out={
-            "missing `by` value": without_by,
+            WITHOUT_BY: sum(row[1] for row in rows if not row[0]),
             "zero weight": sum(row[2] for row in cells),
             "missing model variable": sum(row[3] for row in cells),
         },
-        without_by=without_by,
     )
 
 
