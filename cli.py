@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from pafflow import __version__
+from pafflow._version import __version__
 from pafflow.commands import exits
 from pafflow.commands.cache import cache
 from pafflow.commands.check import check

@@ -21,7 +21,7 @@ from measuring import run_pafflow
 
 from pafflow.config.load import load_config
 from pafflow.tasks import pipeline
-from pafflow.tasks.results import PUBLISHED
+from pafflow.tasks.results.schema import PUBLISHED
 from pafflow.tasks.runner import Runner
 
 PEOPLE, REPLICATES = 600, 80  # for each cell

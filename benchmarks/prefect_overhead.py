@@ -14,8 +14,8 @@ from pathlib import Path
 
 from measuring import run_pafflow
 
+from pafflow.commands.demo_files import lay_out
 from pafflow.flows.server import prefect_server
-from pafflow.tasks.demo import lay_out
 from pafflow.tasks.progress import Progress
 
 

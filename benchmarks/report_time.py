@@ -11,7 +11,7 @@ from pathlib import Path
 
 from measuring import run_pafflow
 
-from pafflow.tasks.demo import lay_out
+from pafflow.commands.demo_files import lay_out
 
 
 def seconds(folder: Path, *options: str) -> float:

@@ -4,13 +4,13 @@ from typing import Annotated
 
 import typer
 
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 
 
 def cache(clear: Annotated[bool, typer.Option("--clear", help="Remove everything in it.")] = False) -> None:
     """Show or clear the cache of slow files and downloads."""
-    from pafflow.tasks.reading.cache import cache_folder, downloads, entries
-    from pafflow.tasks.reporting.terminal import one_line
+    from pafflow.escaping import one_line
+    from pafflow.tasks.files.cache import cache_folder, downloads, entries
 
     print(one_line(str(cache_folder())))
     for what, paths in (("Columns read from slow files (microdata)", entries()), ("Downloads", downloads())):

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 
 if TYPE_CHECKING:
+    from pafflow.commands.overview import Overview, Summary
     from pafflow.config.schema import Config
-    from pafflow.tasks.patterns.patterns import Patterns
     from pafflow.tasks.progress import Progress
-    from pafflow.tasks.reading.overview import Overview, Summary
+    from pafflow.tasks.sampling.patterns import Patterns
 
 MOST_CELLS = 30
 
@@ -23,9 +23,10 @@ def check(
 ) -> None:
     """Show each variable's values and each cell's size, and find mistakes, before any fit."""
     from pafflow.config.load import load_config
+    from pafflow.escaping import one_line
     from pafflow.tasks.pipeline import prepare
-    from pafflow.tasks.reporting.terminal import TerminalProgress, one_line
     from pafflow.tasks.runner import Runner
+    from pafflow.terminal.progress import TerminalProgress
 
     def show(lines: list[str]) -> None:
         print("\n".join(map(one_line, lines)), flush=True)
@@ -43,16 +44,16 @@ def check(
 
 
 def _overview(config: "Config", progress: "Progress", cache: bool) -> "Overview":
+    from pafflow.commands.overview import overview
     from pafflow.config.data import PRESET_PREFIX
     from pafflow.config.preset import built_in, read_preset
     from pafflow.tasks.database import open_database
     from pafflow.tasks.designs import study_for
-    from pafflow.tasks.patterns.columns import Columns
-    from pafflow.tasks.patterns.plan import plan_analysis
-    from pafflow.tasks.patterns.sample import design_columns
-    from pafflow.tasks.patterns.source import within
-    from pafflow.tasks.reading.overview import overview
-    from pafflow.tasks.reading.request import Request
+    from pafflow.tasks.files.request import Request
+    from pafflow.tasks.formula.aliases import Columns
+    from pafflow.tasks.formula.plan import plan_analysis
+    from pafflow.tasks.sampling.sample import design_columns
+    from pafflow.tasks.sampling.source import within
 
     data, columns = config.data, Columns()
     for analysis in config.analysis:
@@ -100,7 +101,7 @@ def _summary_lines(summary: "Summary") -> list[str]:
 def _cell_lines(patterns: "Patterns", all_cells: bool) -> list[str]:
     import numpy as np
 
-    from pafflow.tasks.reporting.terminal import aligned
+    from pafflow.terminal.summary import aligned
 
     analysis, labels, links = patterns.plan.analysis, patterns.cells.labels, patterns.links
     people, cases = (np.bincount(links.cell, n, len(labels)) for n in (links.n, links.n * links.is_case))

@@ -13,11 +13,13 @@ def demo(
     direct: Annotated[bool, typer.Option("--direct", help="The same steps and numbers, without Prefect.")] = False,
 ) -> None:
     """Run 204 cells of a synthetic survey, and one real study of each design."""
+    from pafflow.commands.demo_files import STUDIES, lay_out
+    from pafflow.escaping import plain
     from pafflow.flows.run import Session
-    from pafflow.tasks.demo import STUDIES, lay_out
-    from pafflow.tasks.reporting.report import write_overview
-    from pafflow.tasks.reporting.terminal import TerminalProgress, plain, print_summary
+    from pafflow.tasks.reporting.html.page import write_overview
     from pafflow.tasks.storage.folder import default_folder
+    from pafflow.terminal.progress import TerminalProgress
+    from pafflow.terminal.summary import print_summary
 
     progress = TerminalProgress()
     with progress.stage("Generating the synthetic survey"):

@@ -16,8 +16,8 @@ def diff(
     ] = False,
 ) -> None:
     """Show what changed between two runs, the largest change first."""
-    from pafflow.tasks.storage import changes
-    from pafflow.tasks.storage.compare import compare_tables, stored_tables
+    from pafflow.tasks.runs import changes
+    from pafflow.tasks.runs.compare import compare_tables, stored_tables
     from pafflow.tasks.storage.manifest import read_manifest
 
     old, new = read_manifest(before), read_manifest(after)
@@ -32,7 +32,7 @@ def diff(
 
 
 def print_sections(**sections: list[str]) -> None:
-    from pafflow.tasks.reporting.terminal import one_line
+    from pafflow.escaping import one_line
 
     for title, lines in sections.items():
         if lines:

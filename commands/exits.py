@@ -8,7 +8,7 @@ import threading
 import time
 from types import FrameType
 
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 
 DIFFERENT = BUG = 1
 MISTAKE = 2
@@ -23,7 +23,7 @@ def complain(error: BaseException) -> int:
     """Say what went wrong, and return the exit status. Only a bug gets a traceback."""
     import traceback
 
-    from pafflow.tasks.reporting.terminal import plain
+    from pafflow.escaping import plain
 
     is_mistake = isinstance(error, PafflowError)
     text = f"Error: {error}" if is_mistake else "".join(traceback.format_exception(error)).rstrip()

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from pafflow.config.downloads import BRFSS, BRFSS_ADDRESS
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 
 
 def fetch(
@@ -25,8 +25,9 @@ def fetch(
         raise PafflowError(f"`{survey}` is no survey that pafflow can fetch. Write: pafflow fetch brfss 2023")
     chosen = dict.fromkeys(year for text in years for year in _years(text))
 
-    from pafflow.tasks.reading.download import fetch_zip
-    from pafflow.tasks.reporting.terminal import TerminalProgress, one_line
+    from pafflow.escaping import one_line
+    from pafflow.tasks.files.download import fetch_zip
+    from pafflow.terminal.progress import TerminalProgress
 
     for year in chosen:
         release = BRFSS[year]

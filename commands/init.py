@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 
 
 def init(
@@ -19,10 +19,10 @@ def init(
     layout: Annotated[Path | None, typer.Option(metavar="FILE", help="The layout of a fixed-width file.")] = None,
 ) -> None:
     """Write a commented starter config for a data file."""
+    from pafflow.commands.starter import starter_config
     from pafflow.config.data import Data
     from pafflow.config.load import BLANK
-    from pafflow.tasks.reading.starter import starter_config
-    from pafflow.tasks.reporting.terminal import one_line
+    from pafflow.escaping import one_line
 
     stem = Path(file.name.removesuffix(".gz")).stem
     out = out or Path("".join(letter for letter in stem if letter not in "*?") + ".toml")

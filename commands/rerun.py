@@ -11,14 +11,14 @@ from pafflow.commands import exits
 def rerun(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]) -> None:
     """Repeat a finished run, and say whether the numbers agree."""
     from pafflow.commands.diff import MOST_ROWS, print_sections
-    from pafflow.config.errors import PafflowError
+    from pafflow.errors import PafflowError
     from pafflow.tasks import pipeline
-    from pafflow.tasks.reporting.terminal import TerminalProgress
     from pafflow.tasks.runner import Runner
-    from pafflow.tasks.storage import changes
-    from pafflow.tasks.storage.compare import compare_tables, fresh_tables, stored_tables
+    from pafflow.tasks.runs import changes
+    from pafflow.tasks.runs.compare import compare_tables, fresh_tables, stored_tables
+    from pafflow.tasks.runs.recall import recall_config
     from pafflow.tasks.storage.manifest import describe, read_manifest
-    from pafflow.tasks.storage.recall import recall_config
+    from pafflow.terminal.progress import TerminalProgress
 
     then = read_manifest(folder)
     stored = stored_tables(folder)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pafflow.commands import exits
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 
 if TYPE_CHECKING:
-    from pafflow.tasks.results import Results
+    from pafflow.tasks.results.schema import Results
 
 
 def run(
@@ -38,7 +38,7 @@ def run(
 ) -> None:
     """Estimate the PAFs of a config, and write the result folder."""
     from pafflow.flows.run import Session
-    from pafflow.tasks.reporting.terminal import TerminalProgress
+    from pafflow.terminal.progress import TerminalProgress
 
     if dask and workers:
         raise PafflowError("--dask uses a cluster that exists, and --workers starts one. Give only one of them.")
@@ -75,7 +75,7 @@ def _folders(configs: list[Path], out: Path | None) -> dict[Path, Path]:
 
 
 def _run_one(job: Callable[[Path], "Results"], config: Path, strict: bool) -> int:
-    from pafflow.tasks.reporting.terminal import count_statuses, print_summary
+    from pafflow.terminal.summary import count_statuses, print_summary
 
     results = job(config)
     print_summary(results)
@@ -86,7 +86,7 @@ def _run_one(job: Callable[[Path], "Results"], config: Path, strict: bool) -> in
 
 
 def _run_batch(job: Callable[[Path], "Results"], configs: list[Path], strict: bool) -> int:
-    from pafflow.tasks.reporting.terminal import one_line
+    from pafflow.escaping import one_line
 
     statuses = {}
     for number, config in enumerate(configs, start=1):

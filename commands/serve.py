@@ -20,9 +20,10 @@ def serve(
 ) -> None:
     """Run a config on a schedule, as a Prefect deployment."""
     from pafflow.config.load import load_config
+    from pafflow.escaping import plain
     from pafflow.flows.serve import serve_schedule
-    from pafflow.tasks.reporting.terminal import TerminalProgress, plain
-    from pafflow.tasks.storage.history import check_history
+    from pafflow.tasks.runs.history import check_history
+    from pafflow.terminal.progress import TerminalProgress
 
     load_config(config)
     history = out or config.parent / f"{config.stem}-runs"

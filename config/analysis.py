@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from pafflow.config.base import Level, Names, Table
 from pafflow.config.design import DesignTable
-from pafflow.config.errors import spell
+from pafflow.errors import spell
 
 US_2000 = {"18-44": 108_151_050.0, "45-64": 60_991_658.0, "65-74": 18_135_514.0, "75+": 16_573_966.0}
 MOST_PARTITIONED = 8  # shares need all 2^k subsets of the exposures

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
-from pafflow.config.errors import did_you_mean
+from pafflow.errors import did_you_mean
 
 
 def _as_list(value: Any) -> Any:

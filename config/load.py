@@ -9,11 +9,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from pafflow.config.analysis import must_differ
-from pafflow.config.errors import PafflowError, listing
 from pafflow.config.messages import explain
 from pafflow.config.preset import built_in, read_preset, with_preset
 from pafflow.config.schema import Config
 from pafflow.config.toml import read_toml
+from pafflow.errors import PafflowError, listing
 
 BLANK = "<fill in>"  # what `pafflow init` leaves for the user
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from pafflow.config.errors import PafflowError, did_you_mean
+from pafflow.errors import PafflowError, did_you_mean
 
 DESIGNS = ("survey", "cohort", "case-control", "matched", "two-phase")
 _MOST_SHOWN = 5

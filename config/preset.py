@@ -8,9 +8,9 @@ from pydantic import ValidationError
 
 from pafflow.config.base import Level, Levels, Table
 from pafflow.config.data import PRESET_PREFIX
-from pafflow.config.errors import PafflowError, did_you_mean, listing
 from pafflow.config.messages import explain
 from pafflow.config.toml import read_toml
+from pafflow.errors import PafflowError, did_you_mean, listing
 
 FOLDER = Path(__file__).parent / "presets"
 

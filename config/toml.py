@@ -5,8 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from pafflow.config.errors import PafflowError, did_you_mean
 from pafflow.config.text import marked_encoding
+from pafflow.errors import PafflowError, did_you_mean
 
 _MOST_BYTES = 10**7
 _HINTS = (

@@ -18,16 +18,16 @@ from prefect.events.worker import EventsWorker
 from prefect.exceptions import PrefectException
 from prefect.logging.handlers import APILogWorker
 
-from pafflow import __version__
-from pafflow.config.errors import PafflowError
+from pafflow._version import __version__
 from pafflow.config.load import load_config
 from pafflow.config.schema import Config
+from pafflow.errors import PafflowError
+from pafflow.escaping import plain
 from pafflow.flows.artifact import publish_summary
 from pafflow.flows.failure import guarded, kind_of, public_message, unguarded
 from pafflow.flows.server import Server
 from pafflow.tasks.progress import Progress
-from pafflow.tasks.reporting.terminal import plain
-from pafflow.tasks.results import Results
+from pafflow.tasks.results.schema import Results
 
 Result = TypeVar("Result")
 FLOW_OPTIONS: dict[str, Any] = {"version": __version__, "persist_result": False, "log_prints": False, "retries": 0}

@@ -4,8 +4,8 @@ import re
 
 from prefect.artifacts import create_markdown_artifact
 
-from pafflow.tasks.reporting.terminal import heading, short_table, tally
-from pafflow.tasks.results import Results
+from pafflow.tasks.results.schema import Results
+from pafflow.terminal.summary import short_table, tally
 
 MOST_ROWS = 250
 
@@ -25,7 +25,7 @@ def summary(results: Results) -> str:
     table = [f"| {' | '.join(map(as_text, row))} |" for row in (header, ["---"] * len(header), *rows)]
     more = results.estimates.height - len(rows)
     rest = ["", f"{more:,} more in estimates.csv."] if more else []
-    return "\n".join([f"# {as_text(heading(results))}", "", tally(results), "", *table, *rest])
+    return "\n".join([f"# {as_text(results.title)}", "", tally(results), "", *table, *rest])
 
 
 def publish_summary(results: Results, name: str) -> None:

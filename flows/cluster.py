@@ -18,7 +18,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 from pafflow.flows.failure import unguarded
 from pafflow.flows.signals import children_spared_ctrl_c
 from pafflow.tasks.runner import Runner

@@ -13,9 +13,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import pafflow
-from pafflow.config.errors import PafflowError
-from pafflow.tasks.reporting.terminal import plain
+from pafflow.errors import PafflowError
+from pafflow.escaping import plain
 from pafflow.tasks.storage.faults import PassingFault
 
 Result = TypeVar("Result")
@@ -86,7 +85,7 @@ def public_message(error: Exception, known: str) -> str:
 def _own_phrases() -> set[str]:
     """The fixed parts of pafflow's messages, read from its source. What is not listed is taken to be data."""
     phrases = {os.strerror(code) for code in errno.errorcode}
-    root = Path(pafflow.__file__).parent
+    root = Path(__file__).parents[1]
     for path in (path for folder in ("config", "tasks", "flows") for path in (root / folder).rglob("*.py")):
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.Constant) and isinstance(node.value, str) and " " in node.value:

@@ -14,7 +14,7 @@ from pafflow.tasks.runner import Runner
 
 if TYPE_CHECKING:
     from pafflow.flows.server import Server
-    from pafflow.tasks.results import Results
+    from pafflow.tasks.results.schema import Results
 
 
 class Session:
@@ -38,9 +38,9 @@ class Session:
 
     def run(self, config_path: Path, out: Path, *, report: bool = True, cache: bool = True) -> "Results":
         def work(config: Config) -> "Results":
-            from pafflow.tasks import pipeline
+            from pafflow.tasks.runs import write
 
-            return pipeline.run(config, out, self._runner, report=report, cache=cache)
+            return write.run(config, out, self._runner, report=report, cache=cache)
 
         if self.direct:
             return work(load_config(config_path))
@@ -56,7 +56,7 @@ class Session:
         from pafflow.flows.server import prefect_server
 
         def import_ahead() -> None:
-            for name in ("pafflow.flows.analysis", "pafflow.tasks.pipeline", "prefect.flow_engine"):
+            for name in ("pafflow.flows.analysis", "pafflow.tasks.runs.write", "prefect.flow_engine"):
                 import_module(name)
 
         return self._started.enter_context(prefect_server(self.progress, meanwhile=import_ahead))

@@ -8,14 +8,15 @@ from typing import Any
 from prefect import flow, get_run_logger
 from prefect.states import Completed, Failed, State
 
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
+from pafflow.escaping import plain
 from pafflow.flows.analysis import FLOW_OPTIONS, with_config
 from pafflow.flows.artifact import publish_summary
 from pafflow.flows.failure import Failure
 from pafflow.flows.steps import TaskRunner, private_task
-from pafflow.tasks.reporting.terminal import plain, tally
+from pafflow.tasks.runs.history import update_history
 from pafflow.tasks.storage.faults import is_passing
-from pafflow.tasks.storage.history import update_history
+from pafflow.terminal.summary import tally
 
 RETRY_DELAYS = [5, 60, 300]  # seconds
 

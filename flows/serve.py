@@ -10,7 +10,7 @@ from datetime import datetime
 from pathlib import Path
 from types import FrameType
 
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 from pafflow.flows.server import Server, prefect_server
 from pafflow.flows.signals import children_spared_ctrl_c
 from pafflow.tasks.progress import Progress

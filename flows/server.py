@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 from pafflow.flows.server_process import HOST, READY
 from pafflow.tasks.progress import Progress
 from pafflow.tasks.storage.faults import PassingFault

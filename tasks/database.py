@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 import duckdb
 
-from pafflow.config.errors import PafflowError
 from pafflow.config.schema import Resources
+from pafflow.errors import PafflowError
 
 MEMORY_LIMIT = "1GB"  # beyond it DuckDB spills to disk, which costs little
 MOST_THREADS = 4  # each needs its share of that memory

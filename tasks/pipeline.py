@@ -1,39 +1,25 @@
-"""The order of the steps: load, patterns, fit, estimate, write. It serves Prefect, `--direct` and the Python API."""
+"""The order of the steps: load, patterns, fit, estimate. It serves Prefect, `--direct` and the Python API."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from pathlib import Path
 
 import polars as pl
 
 from pafflow.config.schema import Config
 from pafflow.tasks.database import open_database
+from pafflow.tasks.dataset import load
 from pafflow.tasks.designs import study_for
-from pafflow.tasks.estimates.cells import CellResult, batches, fit_batch
-from pafflow.tasks.estimates.fitted import Method
+from pafflow.tasks.estimates.assemble import Tables, make_tables
 from pafflow.tasks.estimates.frames import by_columns
 from pafflow.tasks.estimates.groups import check_levels
-from pafflow.tasks.estimates.tables import Tables, make_tables
-from pafflow.tasks.patterns.patterns import Patterns, tabulate
-from pafflow.tasks.patterns.plan import Plan
-from pafflow.tasks.patterns.source import Source, load_source, phase_one_data, within
-from pafflow.tasks.reading import load
-from pafflow.tasks.reading.request import Input
-from pafflow.tasks.results import PUBLISHED, Results
+from pafflow.tasks.files.request import Input
+from pafflow.tasks.fitting.batches import CellResult, batches, fit_batch
+from pafflow.tasks.fitting.fitted import Method
+from pafflow.tasks.formula.plan import Plan
+from pafflow.tasks.results.schema import PUBLISHED, Results
 from pafflow.tasks.runner import Runner
-from pafflow.tasks.storage.folder import claim
-from pafflow.tasks.storage.write import write_results
-
-
-def run(
-    config: Config, out: Path, runner: Runner, *, report: bool = True, cache: bool = True, previous: Path | None = None
-) -> Results:
-    with claim(out):
-        results = replace(analyse(config, runner, cache=cache), folder=out)
-        with runner.progress.stage("Writing the results"):
-            runner.step("write", lambda: write_results(results, out, report=report, previous=previous))
-    return results
+from pafflow.tasks.sampling.patterns import Patterns, tabulate
+from pafflow.tasks.sampling.source import Source, load_source, phase_one_data, within
 
 
 def analyse(config: Config, runner: Runner, *, frame: object = None, cache: bool = True) -> Results:

@@ -13,15 +13,15 @@ import pafflow
 from pafflow.commands.demo import demo
 from pafflow.config import analysis, data, design, schema
 from pafflow.config.base import Table
-from pafflow.tasks.reporting.terminal import print_summary
-from pafflow.tasks.results import COLUMNS
+from pafflow.tasks.results.schema import COLUMNS
+from pafflow.terminal.summary import print_summary
 
 ROOT = Path(__file__).parent.parent
 WORKED = ["config", "surveys", "case-control", "matched", "two-phase", "surveillance", "python"]
 
 
 def page(name):
-    return (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+    return next((ROOT / "docs").rglob(f"{name}.md")).read_text(encoding="utf-8")
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_the_demo_finds_its_true_pafs(demo_folder):
 
 
 def test_the_demo_keeps_what_is_the_users(tmp_path):
-    from pafflow.tasks.demo import lay_out
+    from pafflow.commands.demo_files import lay_out
 
     lay_out(tmp_path / "demo")
     (tmp_path / "demo" / "survey.toml").write_text("mine")
@@ -90,7 +90,7 @@ def test_every_config_key_and_result_column_is_documented():
 
 
 @pytest.mark.parametrize(
-    "path", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name
+    "path", [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))], ids=lambda path: path.name
 )
 def test_links_lead_somewhere(path):
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")):

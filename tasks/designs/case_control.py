@@ -2,7 +2,7 @@
 
 from pafflow.config.analysis import Analysis
 from pafflow.config.design import CaseControl
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 from pafflow.tasks.designs.study import Sampling, Study
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from pafflow.config.design import Matched
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 from pafflow.tasks.designs.study import Sampling, Selection, Study
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask, run_index, run_starts
 from pafflow.tasks.statistics.cell import Cell
-from pafflow.tasks.statistics.conditional import Conditional
-from pafflow.tasks.statistics.likelihood import Likelihood
+from pafflow.tasks.statistics.models.conditional import Conditional
+from pafflow.tasks.statistics.models.likelihood import Likelihood
 
 MOST_MEMBERS = 5_000  # of one set: the recursion's cost grows with its square
 

@@ -10,9 +10,9 @@ from pafflow.config.design import DesignTable, PhaseOne, Replicates
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
 from pafflow.tasks.statistics.cell import Cell
 from pafflow.tasks.statistics.estimators import Estimator, Total, observed
-from pafflow.tasks.statistics.fitting import Fit
-from pafflow.tasks.statistics.glm import Logistic, Poisson
-from pafflow.tasks.statistics.likelihood import Likelihood
+from pafflow.tasks.statistics.models.fit import Fit
+from pafflow.tasks.statistics.models.glm import Logistic, Poisson
+from pafflow.tasks.statistics.models.likelihood import Likelihood
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ import numpy as np
 
 from pafflow.config.design import TwoPhase
 from pafflow.tasks.designs.study import Sampling, Study
-from pafflow.tasks.statistics import two_phase
 from pafflow.tasks.statistics.arrays import Floats, Mask
 from pafflow.tasks.statistics.cell import Cell
 from pafflow.tasks.statistics.estimators import Total, fitted_cases
-from pafflow.tasks.statistics.fitting import Fit
-from pafflow.tasks.statistics.likelihood import Likelihood
+from pafflow.tasks.statistics.models import two_phase
+from pafflow.tasks.statistics.models.fit import Fit
+from pafflow.tasks.statistics.models.likelihood import Likelihood
 
 RARE = 0.1  # the risk above which an odds ratio is too far from the risk ratio
 
@@ -22,7 +22,9 @@ class TwoPhaseStudy(Study):
 
     def likelihood(self, cell: Cell, link: str) -> Likelihood:
         rows = cell.rows
-        return two_phase.TwoPhase(rows.case, rows.weight, np.zeros_like(rows.case), rows.block, _phase_one(cell))
+        return two_phase.TwoPhaseLogistic(
+            rows.case, rows.weight, np.zeros_like(rows.case), rows.block, _phase_one(cell)
+        )
 
     def counts(self, cell: Cell, fit: Fit | None, exposed: Mask) -> list[Total]:
         """The cases are phase one's, and only the model says how many of them are exposed."""

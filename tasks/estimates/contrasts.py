@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pafflow.tasks.estimates.figures import Figures
 from pafflow.tasks.estimates.frames import Frames
 from pafflow.tasks.estimates.groups import Group, place_in_by, reference_level, with_label
-from pafflow.tasks.estimates.tally import merge
-from pafflow.tasks.patterns.patterns import Patterns
+from pafflow.tasks.estimates.numbers import Figures
+from pafflow.tasks.fitting.tally import merge
+from pafflow.tasks.sampling.patterns import Patterns
+from pafflow.tasks.statistics.estimate import variances_of_differences
 from pafflow.tasks.statistics.intervals import holm, p_value, quantile, wald_interval
 from pafflow.tasks.statistics.measures import paf
-from pafflow.tasks.statistics.variance import variances_of_differences
 
 
 @dataclass(frozen=True)

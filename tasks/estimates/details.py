@@ -3,12 +3,12 @@
 import numpy as np
 import polars as pl
 
-from pafflow.tasks.estimates.cells import CellResult
 from pafflow.tasks.estimates.frames import Frames
-from pafflow.tasks.patterns.patterns import Patterns
+from pafflow.tasks.fitting.batches import CellResult
+from pafflow.tasks.sampling.patterns import Patterns
 from pafflow.tasks.statistics.arrays import Floats
-from pafflow.tasks.statistics.coefficients import INTERCEPT
 from pafflow.tasks.statistics.intervals import quantile, ratio_interval
+from pafflow.tasks.statistics.models.coefficients import INTERCEPT
 
 Labels = list[tuple[str, ...]]
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pafflow.config.schema import Flags
-from pafflow.tasks.estimates.cells import CellResult
-from pafflow.tasks.estimates.figures import Figures
 from pafflow.tasks.estimates.groups import Group
+from pafflow.tasks.estimates.numbers import Figures
+from pafflow.tasks.fitting.batches import CellResult
 from pafflow.tasks.statistics.arrays import Mask
 from pafflow.tasks.statistics.estimators import ATTRIBUTABLE
 

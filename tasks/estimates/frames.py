@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from pafflow.config.analysis import Analysis
-from pafflow.config.errors import PafflowError
-from pafflow.tasks.results import COLUMNS, KEYS
+from pafflow.errors import PafflowError
+from pafflow.tasks.results.schema import COLUMNS, KEYS
 
 
 def by_columns(analyses: Sequence[Analysis]) -> dict[str, str]:

@@ -6,14 +6,14 @@ from functools import partial
 from itertools import combinations
 
 from pafflow.config.analysis import US_2000, Analysis
-from pafflow.config.errors import PafflowError, listing
-from pafflow.tasks.estimates.cells import CellResult
-from pafflow.tasks.estimates.tally import Tally, merge
-from pafflow.tasks.patterns.levels import find_level, in_order
-from pafflow.tasks.patterns.totals import CellTable
-from pafflow.tasks.results import ALL, STANDARDIZED
+from pafflow.errors import PafflowError, listing
+from pafflow.tasks.fitting.batches import CellResult
+from pafflow.tasks.fitting.tally import Tally, merge
+from pafflow.tasks.results.levels import find_level, in_order
+from pafflow.tasks.results.schema import ALL, STANDARDIZED
+from pafflow.tasks.sampling.totals import CellTable
+from pafflow.tasks.statistics.estimate import Estimate, add
 from pafflow.tasks.statistics.measures import scaled, standard_part
-from pafflow.tasks.statistics.variance import Estimate, add
 
 Labels = tuple[str, ...]
 

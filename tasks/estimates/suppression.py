@@ -5,7 +5,7 @@ import polars as pl
 from pafflow.config.analysis import Analysis
 from pafflow.tasks.estimates.contrasts import Pair
 from pafflow.tasks.estimates.groups import Group
-from pafflow.tasks.results import PUBLISHED
+from pafflow.tasks.results.schema import PUBLISHED
 
 
 def suppress(

@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from pafflow.tasks.estimates.groups import Group
-from pafflow.tasks.patterns.totals import CellTable
+from pafflow.tasks.sampling.totals import CellTable
 
 
 class Years(NamedTuple):

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import polars as pl
 
 from pafflow.config.analysis import Analysis
-from pafflow.tasks.patterns.levels import in_order
 from pafflow.tasks.reporting.states import State, find_states
-from pafflow.tasks.reporting.words import capital, level_text, series, spoken
-from pafflow.tasks.results import ALL, STANDARDIZED, Results
+from pafflow.tasks.reporting.text.words import capital, level_text, series, spoken
+from pafflow.tasks.results.levels import in_order
+from pafflow.tasks.results.schema import ALL, STANDARDIZED, Results
 
 Labels = tuple[str, ...]
 _YEAR = re.compile(r"((?:19|20)[0-9]{2})(?:\s*[-–/]\s*(?:[0-9]{2}){1,2})?")
@@ -56,7 +56,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Scenario:
+class Subject:
     name: str  # as in the tables
     kind: Literal["exposure", "joint", "share", "own"]
     variables: list[str]
@@ -121,13 +121,13 @@ class View:
         is_time = len(set(years.values())) == len(levels) > 1
         return Axis(place, column.name, levels, totals, find_states(column.name, levels), years if is_time else {})
 
-    def row(self, scenario: Scenario, labels: Labels) -> Row | None:
+    def row(self, scenario: Subject, labels: Labels) -> Row | None:
         return self._index.get((scenario.name, labels))
 
-    def of(self, scenario: Scenario) -> list[Row]:
+    def of(self, scenario: Subject) -> list[Row]:
         return [row for row in self.rows if row["scenario"] == scenario.name]
 
-    def overall(self, scenario: Scenario) -> Row | None:
+    def overall(self, scenario: Subject) -> Row | None:
         """The row for everyone, if the analysis has one."""
         if all(ALL in axis.totals for axis in self.axes):
             return self.row(scenario, (ALL,) * len(self.axes))
@@ -140,7 +140,7 @@ class View:
         return ", ".join(axis.describe(labels[axis.place]) for axis in said)
 
     @cached_property
-    def leading(self) -> list[Scenario]:
+    def leading(self) -> list[Subject]:
         """The scenarios to speak of and draw, the main one first. Shares belong with their joint PAF."""
         whole = [scenario for scenario in self.scenarios.values() if scenario.kind != "share"]
         return sorted(whole, key=lambda scenario: scenario.kind != "joint")
@@ -161,18 +161,18 @@ class View:
     def ci(self) -> str:
         return f"{100 * self.analysis.level:.10g}% CI"
 
-    def subject(self, scenario: Scenario) -> str:
+    def subject(self, scenario: Subject) -> str:
         """What a scenario's PAF is, as a heading."""
         verb = f"prevented under “{scenario.name}”" if scenario.kind == "own" else f"attributable to {scenario.label}"
         return capital(f"{self.cases} {verb}")
 
 
-def _scenarios(analysis: Analysis, names: pl.Series) -> list[Scenario]:
+def _scenarios(analysis: Analysis, names: pl.Series) -> list[Subject]:
     # By the config, not by the look of a name: a user's scenario may be called `a+b`. Later entries win.
     exposures = analysis.exposure
-    known = [Scenario("+".join(exposures), "joint", exposures)]
-    known += [Scenario(f"average:{name}", "share", [name]) for name in exposures]
-    known += [Scenario(name, "exposure", [name]) for name in exposures]
-    known += [Scenario(own.name, "own", list(own.set)) for own in analysis.scenario]
+    known = [Subject("+".join(exposures), "joint", exposures)]
+    known += [Subject(f"average:{name}", "share", [name]) for name in exposures]
+    known += [Subject(name, "exposure", [name]) for name in exposures]
+    known += [Subject(own.name, "own", list(own.set)) for own in analysis.scenario]
     by_name = {scenario.name: scenario for scenario in known}
     return [by_name[name] for name in names.unique(maintain_order=True)]

@@ -10,8 +10,8 @@ from typing import Any
 import polars as pl
 import xlsxwriter
 
-from pafflow.tasks.reporting.glossary import BY, GLOSSARY
-from pafflow.tasks.results import COLUMNS, KEYS, Results
+from pafflow.tasks.results.glossary import BY, GLOSSARY
+from pafflow.tasks.results.schema import COLUMNS, KEYS, Results
 
 MOST_ROWS = 1_048_575  # Excel's limit, less the header
 _SHEETS = ("estimates", "contrasts", "coefficients", "models", "people")

@@ -8,9 +8,9 @@ import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats
 from pafflow.tasks.statistics.cell import Cell
+from pafflow.tasks.statistics.estimate import Estimate
 from pafflow.tasks.statistics.intervals import quantile, ratio_interval, wald_interval
 from pafflow.tasks.statistics.taylor import taylor
-from pafflow.tasks.statistics.variance import Estimate
 
 
 def two_by_two(cell: Cell, lonely_scale: float) -> Estimate:

@@ -6,9 +6,9 @@ import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats, Mask, expit, log_expit
 from pafflow.tasks.statistics.cell import Target
-from pafflow.tasks.statistics.fitting import Fit
-from pafflow.tasks.statistics.glm import Glm
-from pafflow.tasks.statistics.likelihood import Likelihood
+from pafflow.tasks.statistics.models.fit import Fit
+from pafflow.tasks.statistics.models.glm import Glm
+from pafflow.tasks.statistics.models.likelihood import Likelihood
 
 # The totals that are kept for each cell and target. Every reported figure is a function of their sums.
 POPULATION, CASES, EXPOSED_CASES, ATTRIBUTABLE, CRUDE_ATTRIBUTABLE = range(5)

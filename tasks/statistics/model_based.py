@@ -9,9 +9,9 @@ import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats
 from pafflow.tasks.statistics.cell import Cell, Rows
+from pafflow.tasks.statistics.estimate import Estimate, own_keys
 from pafflow.tasks.statistics.estimators import CASES, Total, fitted_cases
-from pafflow.tasks.statistics.glm import Logistic
-from pafflow.tasks.statistics.variance import Estimate, own_keys
+from pafflow.tasks.statistics.models.glm import Logistic
 
 
 def benichou_gail(rows: Rows, total: Total) -> float:

@@ -7,19 +7,19 @@ import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask, run_index, run_starts
 from pafflow.tasks.statistics.cell import Cell, ModelMatrix, Target
-from pafflow.tasks.statistics.coefficients import Combinations
+from pafflow.tasks.statistics.estimate import CLUSTERS, Estimate
 from pafflow.tasks.statistics.estimators import Estimator, obstacle
-from pafflow.tasks.statistics.fitting import Fit, fit_limit
-from pafflow.tasks.statistics.glm import Glm
-from pafflow.tasks.statistics.likelihood import CONVERGED
-from pafflow.tasks.statistics.variance import CLUSTERS, Estimate
+from pafflow.tasks.statistics.models.coefficients import Combinations
+from pafflow.tasks.statistics.models.fit import Fit, fit_limit
+from pafflow.tasks.statistics.models.glm import Glm
+from pafflow.tasks.statistics.models.likelihood import CONVERGED
 
 CHUNK = 100_000  # replicates × rows at a time: small enough to stay in the processor's cache
 MOST_PRODUCTS = 20_000_000  # rows × parameters², beyond which replicates are refitted one by one
 
 
 @dataclass(frozen=True)
-class Replicates:
+class Replication:
     """The variance is Σ scale × (θ_r − θ)² over the keys. Several keys may share one set of weights."""
 
     keys: Ints
@@ -38,12 +38,12 @@ class Replicates:
         return Estimate(value, self.keys, self.scale, replicated - value, replicated=True)
 
 
-def given_replicates(weights: Floats, scale: Floats) -> Replicates:
+def given_replicates(weights: Floats, scale: Floats) -> Replication:
     each = np.arange(len(weights))
-    return Replicates(CLUSTERS + each, scale, each, len(each), weights.__getitem__)
+    return Replication(CLUSTERS + each, scale, each, len(each), weights.__getitem__)
 
 
-def jackknife(cell: Cell, lonely_scale: float) -> Replicates:
+def jackknife(cell: Cell, lonely_scale: float) -> Replication:
     """Leave out one PSU, and scale its stratum's others by n/(n − 1). Each counts (n − 1)/n."""
     from scipy.sparse import csr_array
 
@@ -67,7 +67,7 @@ def jackknife(cell: Cell, lonely_scale: float) -> Replicates:
         return cell.rows.weight - stratum_weight + growth * (stratum_weight - left_out[chunk].toarray())
 
     scale = psus.copies * np.where(n > 1, (n - 1) / n, lonely_scale)[stratum]
-    return Replicates(CLUSTERS + psus.key, scale, of_key, len(set_stratum), weights)
+    return Replication(CLUSTERS + psus.key, scale, of_key, len(set_stratum), weights)
 
 
 def refit(

@@ -6,7 +6,7 @@ import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats, run_starts, run_sums
 from pafflow.tasks.statistics.cell import Cell
-from pafflow.tasks.statistics.variance import CLUSTERS, STRATA, Estimate, own_keys
+from pafflow.tasks.statistics.estimate import CLUSTERS, STRATA, Estimate, own_keys
 
 
 def taylor(cell: Cell, value: Floats, influence: Floats, lonely_scale: float) -> Estimate:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pafflow.config.errors import PafflowError
+from pafflow.errors import PafflowError
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _DRIVE_FAULTS = (*NO_ROOM, errno.EIO, errno.ESTALE, errno.ETIMEDOUT)

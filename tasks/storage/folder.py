@@ -19,7 +19,7 @@ from pathlib import Path
 import duckdb
 from filelock import FileLock, Timeout
 
-from pafflow.config.errors import PafflowError, listing
+from pafflow.errors import PafflowError, listing
 from pafflow.tasks.storage import swap
 from pafflow.tasks.storage.faults import PassingFault, writing_to
 from pafflow.tasks.storage.manifest import find_manifest

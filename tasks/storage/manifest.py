@@ -12,11 +12,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from pafflow import __version__
-from pafflow.config.errors import PafflowError
+from pafflow._version import __version__
 from pafflow.config.load import map_paths
 from pafflow.config.schema import Config
-from pafflow.tasks.reading.request import Input
+from pafflow.errors import PafflowError
+from pafflow.tasks.files.request import Input
 
 MANIFEST = "manifest.json"
 FORMAT_VERSION = 1

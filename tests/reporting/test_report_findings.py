@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 from reported import cohort, configured, people, report, survey, two_by_two
 
-from pafflow.tasks.reporting import words
+from pafflow.tasks.reporting.text import words
 
 HALF = (300, 1000, 100, 1000)  # RR 3, and 3/4 of the cases exposed: PAF 1/2
 FIFTH = (150, 1000, 100, 1000)  # RR 1.5, 3/5: PAF 1/5

@@ -4,9 +4,9 @@ import openpyxl
 import pytest
 from reported import HOSTILE, cohort, report, two_by_two
 
-from pafflow.tasks.reporting.glossary import GLOSSARY
 from pafflow.tasks.reporting.workbook import write_workbook
-from pafflow.tasks.results import COLUMNS, KEYS, PUBLISHED
+from pafflow.tasks.results.glossary import GLOSSARY
+from pafflow.tasks.results.schema import COLUMNS, KEYS, PUBLISHED
 
 
 @pytest.fixture(scope="module")

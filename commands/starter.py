@@ -1,0 +1,126 @@
+"""A first config for a data file. What only the user can know is left blank, never guessed."""
+
+import os
+import re
+import textwrap
+from collections.abc import Iterable
+from pathlib import Path
+
+from pafflow.config.data import Data
+from pafflow.config.load import BLANK
+from pafflow.config.preset import built_in, read_preset
+from pafflow.tasks.dataset.load import column_names
+from pafflow.tasks.files.datafile import name_key
+from pafflow.tasks.files.hints import toml_text
+
+_MOST_LISTED = 400
+
+_ANALYSIS = f"""
+[[analysis]]
+name = "main"
+model = "{BLANK}"     # outcome ~ exposure + covariates, as in "$example"
+exposure = "{BLANK}"  # one name from the model, or a list
+# by = [$by]  # one estimate for each subgroup
+# case = 1                     # if the outcome is not 1/0, true/false or yes/no
+# reference = {{ smoking = "never" }}  # the unexposed level, if that is not 0 or no
+"""
+
+_BRFSS = """preset = "brfss"  # supplies the survey design, and the variables below
+# where = "_STATE <= 56"  # leaves out the territories
+
+# The preset's variables, each where the year's survey asked for it:
+$variables
+
+[variables]
+# Your own, in SQL, from those and the file's columns:
+# older = "age >= 65"
+"""
+
+_NHANES = """$join
+# where = "RIDAGEYR >= 20"  # the population; the design stays whole
+
+[variables]
+# SQL over the columns. Codes that are not listed, such as 7 (refused) and 9 (don't know), become missing.
+age = "RIDAGEYR"
+male = "CASE RIAGENDR WHEN 1 THEN 1 WHEN 2 THEN 0 END"
+# hypertension = "CASE BPQ020 WHEN 1 THEN 1 WHEN 2 THEN 0 END"
+
+[design]
+type = "survey"
+weight = "$blank"  # that of the smallest sample you use: $weights
+strata = "SDMVSTRA"
+psu = "SDMVPSU"
+"""
+
+_OTHER = f"""# where = "age >= 18"  # the population analysed, in SQL
+# count = "n"          # if a row stands for several people
+# missing = ["refused"]  # more spellings of a missing value
+
+[variables]
+# Recodes, in SQL over the columns. NULL is missing.
+# smoker = "CASE smoke WHEN 1 THEN 1 WHEN 2 THEN 0 END"
+
+[design]
+type = "{BLANK}"  # survey, cohort, case-control, matched or two-phase
+# weight = ""   # survey: the sampling weight
+# strata = ""   # survey: the strata; case-control: the frequency-matching factors; two-phase: its strata
+# psu = ""      # survey: the clusters; without it, each person is one
+# cluster = ""  # cohort and case-control: groups whose members are not independent
+# set = ""      # matched: the matched set
+# phase_two = ""  # two-phase: the SQL condition for its people, if the file holds everyone
+# phase_one = {{ path = "", count = "" }}  # two-phase: otherwise, phase one's counts
+"""
+
+
+def starter_config(data: Data, folder: Path) -> tuple[str, str | None]:
+    """The text of a config to be saved in `folder`, and the survey that was recognised."""
+    names, path, joined = column_names(data), data.path[0], None
+    if demographics := _nhanes_demographics(path, names):
+        names = [*column_names(Data(path=[demographics])), *names]
+        path, joined = demographics, path
+    keys = {name_key(name) for name in names}
+    survey, body, example, by = None, _OTHER, "disease ~ smoker + age", '"sex"'
+    if {"_llcpwt", "_ststr"} <= keys:
+        variables = _comment(read_preset(built_in("brfss", "init")).variables)
+        survey, body, by = "BRFSS", _BRFSS.replace("$variables", variables), '"state", "age_group"'
+        example = "heart_disease ~ diabetes + male + age"
+    elif {"sdmvstra", "sdmvpsu"} <= keys:
+        weights = [name for name in names if re.fullmatch(r"(?i)WT[A-Z0-9]+", name)]
+        join = f'join = {{ paths = [{_path(joined, folder) if joined else toml_text("BPQ_I.xpt")}], on = "SEQN" }}'
+        body = _NHANES.replace("$blank", BLANK).replace("$weights", ", ".join(weights[:12]))
+        body = body.replace("$join", join if joined else f"# {join}  # questionnaires and examinations")
+        for line, column in (('age = "RID', "ridageyr"), ('male = "CASE', "riagendr")):
+            body = body if column in keys else body.replace(line, f"# {line}")
+        survey, example, by = "NHANES", "hypertension ~ diabetes + male + age", '"male"'
+
+    lines = [f"# Replace each {BLANK}. Paths start from the folder of this file.", "", "[data]"]
+    lines.append(f"path = {_path(path, folder)}")
+    lines += [f"layout = {_path(data.layout, folder)}"] if data.layout else []
+    lines += [f"{key} = {toml_text(value)}" for key in ("member", "sheet", "table") if (value := getattr(data, key))]
+    listed = list(dict.fromkeys(names))
+    columns = _comment([*listed[:_MOST_LISTED], *(["…"] if listed[_MOST_LISTED:] else [])])
+    analysis = _ANALYSIS.replace("$example", example).replace("$by", by)
+    return "\n".join(lines) + f"\n{body}{analysis}\n# The columns:\n{columns}\n", survey
+
+
+def _nhanes_demographics(path: Path, names: list[str]) -> Path | None:
+    """For a questionnaire such as BPQ_I.xpt: the DEMO_I.xpt beside it, which holds the design."""
+    keys = {name_key(name) for name in names}
+    found = re.fullmatch(r"(?i)(P_)?[A-Z0-9]+(_[A-Z])?\.xpt", path.name)
+    if not found or "seqn" not in keys or "sdmvstra" in keys:
+        return None
+    wanted = f"{found[1] or ''}DEMO{found[2] or ''}.xpt".lower()
+    return next((other for other in sorted(path.parent.iterdir()) if other.name.lower() == wanted), None)
+
+
+def _path(path: Path, folder: Path) -> str:
+    try:
+        return toml_text(Path(os.path.relpath(path.parent.resolve() / path.name, folder.resolve())).as_posix())
+    except ValueError:  # another drive
+        return toml_text(path.absolute().as_posix())
+
+
+def _comment(names: Iterable[str]) -> str:
+    """A name with a line break in it must not end the comment."""
+    text = "".join(letter if letter.isprintable() else " " for letter in ", ".join(names))
+    return textwrap.fill(text, 100, initial_indent="#   ", subsequent_indent="#   ", break_on_hyphens=False)

@@ -1,0 +1,1 @@
+"""Plausible mistakes that would give a plausible number."""

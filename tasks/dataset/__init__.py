@@ -1,0 +1,1 @@
+"""From files to one DuckDB table, with the config's variables."""

@@ -1,0 +1,62 @@
+"""The files' columns and the config's variables, as SQL that is ready to run."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import duckdb
+
+from pafflow.errors import PafflowError
+from pafflow.tasks.dataset.column_types import read_columns
+from pafflow.tasks.dataset.join import join
+from pafflow.tasks.dataset.needs import Definition, Needs, Target
+from pafflow.tasks.dataset.stack import Stacked, stack
+from pafflow.tasks.dataset.term import Term
+from pafflow.tasks.dataset.variables import define, find_fault
+from pafflow.tasks.files.datafile import FileRows
+from pafflow.tasks.files.formats.reader import first_line
+from pafflow.tasks.files.request import Request
+from pafflow.tasks.files.workspace import Workspace, setting
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    stacked: Stacked
+    plan: Needs
+    terms: dict[Target, Term]  # every column and variable that is needed
+    answers: dict[str, Term]  # for each request's alias
+
+
+@contextmanager
+def evaluate(
+    workspace: Workspace,
+    files: Sequence[FileRows],
+    joined: Sequence[Sequence[FileRows]],
+    variables: Mapping[str, str],
+    requests: Mapping[str, Request],
+) -> Iterator[Evaluated]:
+    """Within it, a query that fails on some row is traced to its variable."""
+    connection, notes = workspace.connection, workspace.notes
+    plan = Needs(connection, variables, files, joined)
+    targets = {alias: plan.add(request) for alias, request in requests.items()}
+    defined: list[tuple[Definition, Term]] = []
+    stacked = None
+    try:
+        stacked = join(files, joined, plan.columns, workspace) if joined else stack(files, plan.columns, workspace)
+        # A window function would sum and break ties in the order that threads happen to finish.
+        threads = setting(connection, "threads", 1 if plan.has_window else None)
+        with workspace.progress.stage(f"Loading {stacked.source}"), threads:
+            columns = read_columns(stacked, stacked.columns, workspace.data, notes)
+            terms: dict[Target, Term] = dict(zip(plan.columns, columns, strict=True))
+            for place, definition in sorted(plan.definitions.items()):
+                used = {name: terms.get(target) for name, target in definition.targets.items()}
+                terms[place] = define(stacked.steps, definition, used, notes)
+                defined.append((definition, terms[place]))
+            yield Evaluated(stacked, plan, terms, {alias: terms[target] for alias, target in targets.items()})
+    except (duckdb.InterruptException, duckdb.OutOfMemoryException):
+        raise
+    except duckdb.Error as error:
+        for file in (*files, *(file for group in joined for file in group)):
+            file.check_readable()
+        fault = find_fault(stacked, defined) if stacked else None
+        raise fault or PafflowError(f"The data cannot be loaded: {first_line(error)}.") from None

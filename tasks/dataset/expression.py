@@ -1,0 +1,157 @@
+"""A SQL expression of the config: the names in it and how each is used, from DuckDB's own parser."""
+
+import json
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import duckdb
+
+from pafflow import sql
+from pafflow.errors import PafflowError
+
+# text: `left(x, 2)`; folded: `lower(x)`; cast: `CAST(x AS VARCHAR)`; parsed: any other cast; truth: `x AND y`;
+# equal and ordered: compared with quoted text; null: `x IS NULL`.
+Use = Literal["value", "text", "folded", "cast", "parsed", "truth", "equal", "ordered", "null"]
+Node = dict[str, Any]
+
+_OPENING = "SELECT (\n"
+_FOLDING = {"lower", "upper", "lcase", "ucase", "~~*", "!~~*"}
+_ON_TEXT = re.compile(
+    r"left|right|substr(ing)?|len(gth)?|[lr]?trim|[lr]pad|replace|contains|(starts|ends)_with|strpos|instr|position"
+    r"|split_part|regexp_\w+|!?~~|(try_)?strptime"
+)
+_ALL_TEXT = {"||", "concat", "concat_ws"}
+_UNREPEATABLE = {"random", "uuid", "uuidv4", "uuidv7", "gen_random_uuid", "now", "today"}
+_ADDS_ROWS = {"unnest", "unlist", "generate_subscripts", "regexp_split_to_table"}
+_EQUALITY = {"COMPARE_EQUAL", "COMPARE_NOTEQUAL", "COMPARE_IN", "COMPARE_NOT_IN", "COMPARE_DISTINCT_FROM"}
+
+
+@dataclass
+class Mention:
+    name: str
+    start: int  # in bytes of the parsed statement
+    end: int
+    use: Use
+    texts: list[str]  # the quoted texts that it is compared with
+    codes: list[str]  # the whole numbers that it is tested to equal
+    optional: bool  # within one_of()
+
+
+@dataclass
+class Expression:
+    text: str
+    origin: str
+    mentions: dict[int, Mention] = field(default_factory=dict)  # by start
+    choices: dict[int, list[list[str]]] = field(default_factory=dict)  # each one_of(): the names in each argument
+    has_window: bool = False
+
+    def rewrite(self, replacement: Callable[[Mention], str]) -> str:
+        """The SQL with each name replaced."""
+        edits = [(mention.start, mention.end, f"({replacement(mention)})") for mention in self.mentions.values()]
+        edits += [(start, start + len("one_of"), "coalesce") for start in self.choices]
+        statement = _statement(self.text).encode()
+        for start, end, text in sorted(edits, reverse=True):
+            statement = statement[:start] + text.encode() + statement[end:]
+        return statement.decode().removeprefix("SELECT ")
+
+    def error(self, cause: str) -> PafflowError:
+        text = " ".join(self.text.split())
+        return PafflowError(f"{self.origin}: {cause}\n  in: {text[:200]}{'…' if text[200:] else ''}")
+
+
+def parse(connection: duckdb.DuckDBPyConnection, text: str, origin: str) -> Expression:
+    expression = Expression(text, origin)
+    if not text.strip() or "\0" in text:
+        raise expression.error("there is no SQL here. Write an expression, such as age >= 18.")
+    query = f"SELECT json_serialize_sql({sql.literal(_statement(text))}, skip_null := true, skip_empty := true)"
+    tree = json.loads(connection.execute(query).fetchall()[0][0])
+    if tree["error"]:
+        cause = tree["error_message"].splitlines()[0].replace('at or near ")"', "at a bracket or at the end")
+        raise expression.error(f"this is not valid SQL: {cause}.{_syntax_hint(text)}")
+    select = tree["statements"][0]["node"]
+    if (
+        len(tree["statements"]) > 1
+        or len(select.get("select_list", ())) != 1
+        or select["from_table"]["type"] != "EMPTY"
+    ):
+        raise expression.error("write one SQL expression, with its brackets matched.")
+    _visit(expression, select["select_list"][0], "value", [], None)
+    return expression
+
+
+def _statement(text: str) -> str:
+    return f"{_OPENING}{text}\n)"
+
+
+def _syntax_hint(text: str) -> str:
+    if re.search(r"%in%|&|(?<!\|)\|(?!\|)|\bifelse\b", text):
+        return " SQL writes AND, OR, x IN (1, 2) and CASE WHEN … THEN … END."
+    if len(re.findall(r"(?i)\bcase\b", text)) > len(re.findall(r"(?i)\bend\b", text)):
+        return " Each CASE needs its END."
+    return ' Put text in single quotes, and in double quotes a name that has spaces or is a word of SQL, like "group".'
+
+
+def _visit(expression: Expression, node: Node, use: Use, beside: list[Node], choice: list[str] | None) -> None:
+    """`beside` has the constants that the node is compared with; `choice` collects the names within one_of()."""
+    kind, function = node["class"], node.get("function_name", "").lower()
+    if kind == "COLUMN_REF":
+        start, name = node["query_location"], ".".join(node["column_names"])
+        mention = Mention(name, start, start + node["query_location_length"], use, [], [], choice is not None)
+        mention = expression.mentions.setdefault(start, mention)  # `CASE x WHEN` repeats its x
+        mention.texts += [each.get("text", "") for each in beside if each["kind"] == "STRING"]
+        mention.codes += [each["text"] for each in beside if each["kind"] == "INTEGER"]
+        if choice is not None:
+            choice.append(name)
+        return
+    if kind in ("SUBQUERY", "STAR", "POSITIONAL_REFERENCE", "PARAMETER") or function in _ADDS_ROWS:
+        raise expression.error("an expression gives one value for each row, from columns named one by one.")
+    if function in _UNREPEATABLE:
+        raise expression.error(f"{function}() would give other results on each run. Put its values in the data.")
+    expression.has_window |= kind == "WINDOW"
+    children = list(_children(node))
+    if function == "one_of":
+        if choice is not None:
+            raise expression.error("one_of() cannot hold another one_of().")
+        arguments = expression.choices[node["query_location"]] = [[] for _ in children]
+        for child, names in zip(children, arguments, strict=True):
+            _visit(expression, child, use, beside, names)
+        return
+    constants = [child["literal"] for child in children if "literal" in child]
+    quoted = [constant for constant in constants if constant["kind"] == "STRING"]
+    for place, child in enumerate(children):
+        use = _use(node, child, place, bool(quoted))
+        _visit(expression, child, use, constants if node["type"] in _EQUALITY else quoted, choice)
+
+
+def _children(node: Any) -> Iterator[Node]:
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+        if isinstance(value, dict) and "class" in value:
+            if key != "type_expr":
+                yield value
+        elif isinstance(value, dict | list):
+            yield from _children(value)
+
+
+def _use(parent: Node, child: Node, place: int, beside_text: bool) -> Use:
+    kind, operator, function = parent["class"], parent["type"], parent.get("function_name", "").lower()
+    is_test = any(child is check["when_expr"] for check in parent.get("case_checks", ()))
+    if kind == "CONJUNCTION" or operator == "OPERATOR_NOT" or is_test or (function == "if" and place == 0):
+        return "truth"
+    if kind == "CAST":
+        target = parent["type_expr"].get("type_name", "").upper()
+        if target in ("BOOLEAN", "BOOL"):
+            return "truth"
+        return "cast" if target in ("VARCHAR", "TEXT", "STRING", "CHAR") else "parsed"
+    if operator in ("OPERATOR_IS_NULL", "OPERATOR_IS_NOT_NULL"):
+        return "null"
+    if function in _FOLDING:
+        return "folded"
+    if function in _ALL_TEXT or (place == 0 and _ON_TEXT.fullmatch(function)):
+        return "text"
+    if beside_text and (operator in _EQUALITY or operator == "COMPARE_NOT_DISTINCT_FROM" or function == "nullif"):
+        return "equal"
+    if beside_text and kind in ("COMPARISON", "BETWEEN"):
+        return "ordered"
+    return "text" if beside_text and operator == "OPERATOR_COALESCE" else "value"

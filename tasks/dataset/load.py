@@ -1,0 +1,119 @@
+"""From the files of a config to one DuckDB table with the columns that were asked for.
+
+The way there: `files` finds them; `datafile` has a reader of each format put the needed columns in Parquet;
+`stack` and `join` combine those; `columns` judges what each holds; `variables` adds the config's SQL.
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import duckdb
+
+from pafflow.config.data import Data
+from pafflow.errors import PafflowError
+from pafflow.tasks.dataset.evaluation import Evaluated, evaluate
+from pafflow.tasks.dataset.outputs import output, refuse_infinite
+from pafflow.tasks.dataset.stack import brief
+from pafflow.tasks.dataset.years import check_years, notes_on_files, years_are_named
+from pafflow.tasks.files.datafile import DataFile, FileRows, name_key
+from pafflow.tasks.files.paths import expand, fingerprint, named_files
+from pafflow.tasks.files.request import Input, Loaded, Request
+from pafflow.tasks.files.workspace import Workspace, open_workspace
+from pafflow.tasks.progress import Progress
+
+COUNT_NAMES = ("n", "count", "counts", "freq", "frequency")
+
+
+def load(
+    connection: duckdb.DuckDBPyConnection,
+    data: Data,
+    variables: Mapping[str, str],
+    requests: Mapping[str, Request],
+    *,
+    table: str,
+    progress: Progress,
+    frame: object | None = None,
+    cache: bool = True,
+) -> Loaded:
+    """Create `table`: a row for each row of the files or the frame, and a column for each request."""
+    with open_workspace(connection, data, progress, cache) as workspace:
+        files, joined = open_files(workspace, frame)
+        read = data if frame is None else data.model_copy(update={"path": []})
+        inputs = [workspace.input(path) for path in named_files(read)]
+        with years_are_named(workspace, variables), evaluate(workspace, files, joined, variables, requests) as ready:
+            _create(ready, table, requests)
+            check_years(ready, data)
+            workspace.notes += notes_on_files(ready) + _unused_counts(files[0].names, data, requests)
+        for file in (*files, *(file for group in joined for file in group)):
+            file.check_unchanged()
+    rows = connection.execute(f"SELECT count(*) FROM {table}").fetchall()[0][0]
+    return Loaded(table, rows, brief(files), inputs, list(dict.fromkeys(workspace.notes)))
+
+
+def _unused_counts(names: list[str], data: Data, requests: Mapping[str, Request]) -> list[str]:
+    """A table of counts that is read as people gives a wrong PAF, and looks like any other file."""
+    used = {request.text.lower() for request in requests.values()}
+    return [
+        f'Each row was taken as one person. If the column `{name}` counts people, set count = "{name}".'
+        for name in names
+        if not data.count and name.lower() in COUNT_NAMES and name.lower() not in used
+    ]
+
+
+def list_inputs(data: Data) -> list[Input]:
+    """Every file that `load` would read."""
+    return [fingerprint(path) for path in named_files(data)]
+
+
+def categorical_columns(frame: object | None) -> frozenset[str]:
+    """Those of a frame whose type says that they are categories, whatever their values. In lower case."""
+    if frame is None:
+        return frozenset()
+    from pafflow.tasks.files.dataframe import categorical
+
+    return frozenset(str(name).strip().lower() for name in categorical(frame))
+
+
+def column_names(data: Data, frame: object | None = None) -> list[str]:
+    """The columns of all files, joined ones too, each once."""
+    names: dict[str, str] = {}
+    with duckdb.connect() as connection, open_workspace(connection, data, Progress(), cache=False) as workspace:
+        files, joined = open_files(workspace, frame)
+        for file in (*files, *(file for group in joined for file in group)):
+            for name in filter(None, file.names):
+                names.setdefault(name_key(name), name)
+    return list(names.values())
+
+
+def open_files(workspace: Workspace, frame: object | None = None) -> tuple[list[FileRows], list[list[FileRows]]]:
+    """The main files, and those of each entry of `join.paths`."""
+
+    def files(patterns: Sequence[Path]) -> list[FileRows]:
+        return [DataFile(path, workspace) for path in expand(patterns, workspace.data.layout)]
+
+    data = workspace.data
+    if frame is not None:
+        from pafflow.tasks.files.dataframe import Frame
+
+        main: list[FileRows] = [Frame(frame, workspace)]
+    elif not (main := files(data.path)):
+        raise PafflowError('[data] needs `path`, the file to read, such as path = "survey.csv".')
+    return main, [files([pattern]) for pattern in data.join.paths] if data.join else []
+
+
+def _create(ready: Evaluated, table: str, requests: Mapping[str, Request]) -> None:
+    stacked, reordered = ready.stacked, ready.plan.has_window
+    connection = stacked.steps.connection
+    outputs = {alias: output(stacked, request, ready.answers[alias]) for alias, request in requests.items()}
+    select = [f"{value} AS {alias}" for alias, (value, _) in outputs.items()]
+    relation = stacked.steps.relation(select, numbered=reordered)
+    order = "ORDER BY _file, _row" if reordered else ""
+    connection.execute(f"CREATE OR REPLACE TABLE {table} AS SELECT {', '.join(select)} FROM {relation} {order}")
+
+    numeric = [alias for alias, (_, is_number) in outputs.items() if is_number]
+    if unbounded := [alias for alias in numeric if ready.answers[alias].type not in ("BIGINT", "HUGEINT")]:
+        tests = ", ".join(f"bool_or(isinf({alias}))" for alias in unbounded)
+        found = connection.execute(f"SELECT {tests} FROM {table}").fetchall()[0]
+        for alias, is_infinite in zip(unbounded, found, strict=True):
+            if is_infinite:
+                raise refuse_infinite(stacked, requests[alias], outputs[alias][0])

@@ -1,0 +1,1 @@
+"""Users' files: finding, unpacking, caching and downloading them."""

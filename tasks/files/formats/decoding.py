@@ -1,0 +1,68 @@
+"""The encoding of a text file."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+from pafflow.config.text import marked_encoding
+from pafflow.errors import PafflowError
+from pafflow.tasks.files.packing import BLOCK, Packed
+
+_UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")  # as Windows-1252 these are nonsense, like Ã©
+
+
+def head_text(packed: Packed, given: str | None, size: int) -> str:
+    """The start of a file, in whole lines."""
+    start = packed.head(size)
+    encoding = marked_encoding(start) or given
+    try:
+        text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(start)
+    except UnicodeError:
+        text = start.decode(encoding or "cp1252", errors="replace")
+    if len(start) == size:
+        text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
+    return text.lstrip("\ufeff")
+
+
+def find_encoding(packed: Packed, given: str | None, notes: list[str]) -> str:
+    """What the file marks, or the config says; otherwise UTF-8 if all of it is that, or Windows-1252."""
+    if encoding := marked_encoding(packed.head(1024)) or given:
+        return encoding
+    if _is_utf8(packed):
+        return "utf-8"
+    with packed.open() as file:
+        while block := file.read(BLOCK):
+            if _UTF8_LETTER.search(block):
+                raise PafflowError(
+                    f"{packed.name} is partly UTF-8, or in a code page that it does not name. Save it again as UTF-8, "
+                    'or give its encoding in [data], such as encoding = "cp1252".'
+                )
+    notes.append(f"{packed.name} is not UTF-8 and was read as Windows-1252. If it is neither, set `encoding`.")
+    return "cp1252"
+
+
+def _is_utf8(packed: Packed) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    with packed.read() as file:
+        try:
+            while block := file.read(BLOCK):
+                decoder.decode(block)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return False
+    return True
+
+
+@contextmanager
+def read_text(packed: Packed, encoding: str) -> Iterator[IO[str]]:
+    """The whole file, with any line ends read as newlines."""
+    with packed.read() as file:
+        try:
+            yield io.TextIOWrapper(file, encoding="utf-8-sig" if encoding == "utf-8" else encoding)
+        except UnicodeError:
+            raise PafflowError(
+                f"{packed.name} cannot be read as {encoding}. Save it again as UTF-8, or give its `encoding` in [data]."
+            ) from None

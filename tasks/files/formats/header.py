@@ -1,0 +1,48 @@
+"""Finding the row of column names in a text file or a sheet."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import median_high
+
+from pafflow.errors import PafflowError
+
+SAMPLE_ROWS = 200
+BLANKS = " \t\r\n\xa0\u2009\u202f\u3000\ufeff\u200b"
+
+Row = Sequence[str]
+
+
+def filled(row: Row) -> int:
+    return sum(1 for cell in row if cell.strip(BLANKS))
+
+
+def find_header(rows: Sequence[Row], given: int | None, name: str) -> int:
+    """Its place among a file's first rows. Titles above it fill fewer cells than the table does.
+
+    A wrong choice cannot pass quietly, since the columns that the config names would not be found.
+    """
+    if given:
+        if given > len(rows) or not filled(rows[given - 1]):
+            raise PafflowError(f"{name}: row {given} is empty, but `header_row` says that it holds the column names.")
+        return given - 1
+    used = [place for place, row in enumerate(rows) if filled(row)]
+    if not used:
+        raise PafflowError(f"{name} is empty. It needs a row of column names, then the data.")
+    typical = median_high(filled(rows[place]) for place in used)
+    used = [place for place in used if 2 * filled(rows[place]) > typical]
+    for place, following in pairwise(used):
+        if not _is_title(rows[place], rows[following]):
+            return place
+    return used[-1]
+
+
+def _is_title(row: Row, following: Row) -> bool:
+    if _has_number(following):
+        return False
+    unnamed_index = not row[0].strip(BLANKS)
+    return filled(following) > filled(row) + unnamed_index or (_has_number(row) and filled(following) == filled(row))
+
+
+def _has_number(row: Row) -> bool:
+    return any(re.fullmatch(r"[-+]?\d[-\d.,/: ]*", cell.strip(BLANKS)) for cell in row)

@@ -1,0 +1,72 @@
+"""What every format provides: a header, and chosen columns as Parquet, which DuckDB then streams."""
+
+import glob
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import duckdb
+
+from pafflow import sql
+from pafflow.config.data import Data
+from pafflow.tasks.files.packing import Packed
+
+
+@dataclass
+class Header:
+    columns: list[str]
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)  # value labels: column, then code
+    decimal_commas: bool = False  # whether the file looks as if written with them
+
+
+class Reader:
+    """One file in one format."""
+
+    def __init__(self, packed: Packed, data: Data) -> None:
+        self.packed, self.data, self.name = packed, data, packed.name
+        self.notes: list[str] = []
+
+    @property
+    def slow(self) -> bool:
+        """Whether its columns are worth caching."""
+        return True
+
+    def header(self) -> Header:
+        raise NotImplementedError
+
+    def extract(self, connection: duckdb.DuckDBPyConnection, positions: Sequence[int], target: Path) -> None:
+        """Write the columns at `positions` to a Parquet file, in the file's row order, each under its `stored_name`."""
+        raise NotImplementedError
+
+
+def stored_name(position: int) -> str:
+    return f"c{position}"
+
+
+def path_literal(path: Path) -> str:
+    """DuckDB takes every path to read as a glob."""
+    return sql.literal(glob.escape(str(path.absolute())))
+
+
+def parquet_scan(path: Path) -> str:
+    """Parquet's statistics leave NaN out. Unless told so, DuckDB trusts them and skips tests for it."""
+    return f"read_parquet({path_literal(path)}, hive_partitioning = false, can_have_nan = true)"
+
+
+def rows_per_group(columns: int) -> int:
+    """A row group is built in memory, so a thousand replicate weights get short ones."""
+    return max(2048, min(122_880, 2_000_000 // columns))
+
+
+def write_parquet(connection: duckdb.DuckDBPyConnection, select: str, columns: int, target: Path) -> None:
+    connection.execute(
+        sql.query("reading/copy", select=select, target=sql.literal(str(target)), rows=rows_per_group(columns))
+    )
+
+
+def first_line(error: BaseException) -> str:
+    """A library's message without its class, its echo of our SQL, or its advice for programmers."""
+    line = next(iter(str(error).strip().splitlines()), type(error).__name__)
+    line = re.sub(r"^[\w ]+ Error: | You might need to add explicit type casts\.| when casting from source.*", "", line)
+    return line[:300].rstrip(".!: ")

@@ -1,0 +1,1 @@
+"""The step `fit`: from cells' patterns to their totals and deviations."""

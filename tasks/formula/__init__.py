@@ -1,0 +1,1 @@
+"""From an analysis's formulas and scenarios to model matrices."""

@@ -1,1 +1,0 @@
-"""From people to covariate-pattern totals, in SQL."""

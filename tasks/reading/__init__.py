@@ -1,1 +1,0 @@
-"""From users' files to one DuckDB table."""

@@ -1,0 +1,87 @@
+"""Numbers and names as a reader sees them."""
+
+import math
+from collections.abc import Callable, Iterable
+
+from pafflow.config.base import Level
+from pafflow.escaping import one_line
+
+Format = Callable[[float], str]
+FLAG = "†"
+
+
+def clean(text: str) -> str:
+    """One line without the characters that XML forbids, or that would turn the text around it."""
+    return text if text.isprintable() else one_line(text).replace("\ufffe", "").replace("\uffff", "")
+
+
+def spoken(name: str) -> str:
+    """A variable's name in a sentence. Codes such as `_STATE` or `HI_CHOL` stay as they are."""
+    return name.replace("_", " ") if name.islower() and not name.startswith("_") else name
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def level_text(level: Level) -> str:
+    return (
+        f"{level:.12g}" if isinstance(level, float) else str(level).lower() if isinstance(level, bool) else str(level)
+    )
+
+
+def series(items: Iterable[str], last: str = "and") -> str:
+    *others, final = list(items) or [""]
+    return f"{', '.join(others)} {last} {final}" if others else final
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def decimal(value: float, digits: int) -> str:
+    """With more digits where a number would otherwise pass for zero, and a power of ten where it would not fit."""
+    if abs(value) < 1e-12:  # rounding error
+        text = f"{0:.{digits}f}"
+    elif not 1e-5 <= abs(value) < 1e12:
+        text = f"{value:.0e}"
+    else:
+        text = f"{value:,.{digits if round(value, digits) else -math.floor(math.log10(abs(value)))}f}"
+    return text.replace("-", "−")
+
+
+def points(share: float) -> str:
+    """A percentage without its sign, for a column whose heading has it."""
+    return f"{100 * share:.0e}".replace("-", "−") if abs(share) >= 1000 else decimal(100 * share, 1)
+
+
+def percent(share: float) -> str:
+    return f"{points(share)}%"
+
+
+def ratio(value: float) -> str:
+    return f"{value:.0e}".replace("-", "−") if not 1e-5 <= value < 1e5 else decimal(value, 2 if value < 100 else 0)
+
+
+def whole(value: float) -> str:
+    return decimal(value, 0)
+
+
+def about(count: float) -> str:
+    """An estimated count in a sentence: three significant digits at most."""
+    rounded = float(f"{count:.3g}")
+    for size, word in ((1e9, "billion"), (1e6, "million")):
+        if abs(rounded) >= size:
+            return f"{rounded / size:#.3g}".rstrip(".").replace("-", "−") + f" {word}"
+    return whole(rounded if abs(rounded) >= 100 else count)
+
+
+def p_value(p: float) -> str:
+    return "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def limits(lower: float | None, upper: float | None, show: Format) -> str:
+    """Empty if there are none. A limit beyond what a float holds is stored empty, too."""
+    if lower is None and upper is None:
+        return ""
+    return f"{'−∞' if lower is None else show(lower)} to {'∞' if upper is None else show(upper)}"

@@ -1,0 +1,1 @@
+"""What a run produces: its tables' columns, and coded notes and flags."""

@@ -1,0 +1,1 @@
+"""Whole runs: writing, repeating and comparing them."""

@@ -1,0 +1,1 @@
+"""The sample design, and the SQL that reduces people to totals by covariate pattern."""

@@ -1,0 +1,154 @@
+"""The step `patterns`: one analysis's totals, handed out as batches of cells."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pafflow.errors import PafflowError, listing
+from pafflow.tasks.cautions.models import codes_as_numbers, derived_from_exposures
+from pafflow.tasks.designs.study import Study
+from pafflow.tasks.formula.covariates import Covariates, code_covariates
+from pafflow.tasks.formula.matrices import Model, build_models
+from pafflow.tasks.formula.plan import Plan
+from pafflow.tasks.imports import importing
+from pafflow.tasks.sampling.outcome import case_condition
+from pafflow.tasks.sampling.phase_one import (
+    Key,
+    PhaseOneCounts,
+    check_known_in_phase_one,
+    count_phase_one,
+    match_phases,
+)
+from pafflow.tasks.sampling.psu_groups import PsuGroups, group_psus
+from pafflow.tasks.sampling.replicate_weights import ReplicateWeights
+from pafflow.tasks.sampling.sample import Strata
+from pafflow.tasks.sampling.source import Source
+from pafflow.tasks.sampling.totals import CellTable, LinkTable, tabulate_cells, tabulate_covariates, tabulate_links
+from pafflow.tasks.statistics.arrays import Floats, Ints, run_index, run_starts
+from pafflow.tasks.statistics.cell import Cell, Links, Rows
+
+
+@dataclass(frozen=True)
+class Patterns:
+    plan: Plan
+    study: Study
+    cells: CellTable
+    covariates: Covariates
+    models: list[Model]
+    crude: dict[int, Model]
+    links: LinkTable
+    stratum_psus: Floats
+    people: dict[str, float]  # read, left out for each reason, and analysed
+    notes: list[str]  # on every row
+    warnings: list[str]  # on the run alone
+    left_out: dict[str, Ints]  # sets that the design could not use: why, and how many in each cell
+    phase_one: list[PhaseOneCounts] | None = None
+    psu_groups: PsuGroups | None = None
+    replicates: ReplicateWeights | None = None
+    replicate_weights: Floats | None = None
+
+    def degrees_of_freedom(self, psus_less_strata: Floats) -> Floats:
+        return self.study.degrees_of_freedom(psus_less_strata, self.replicates.rank if self.replicates else None)
+
+    def each_cell(self) -> Iterator[Cell]:
+        ends = np.searchsorted(self.links.cell, np.arange(len(self.cells.labels) + 1))
+        first_row = 0
+        for index in range(len(self.cells.labels)):
+            cell = self._cell(index, slice(ends[index], ends[index + 1]), first_row)
+            first_row += len(cell.rows.case)
+            yield cell
+
+    def _cell(self, index: int, which: slice, first_row: int) -> Cell:
+        table = self.links[which]
+        stratum, cluster = table.stratum.astype(np.intp), table.cluster.astype(np.intp)
+        block = run_index(run_starts(stratum), len(stratum)) * self.study.sampling.blocks
+        keys, row = np.unique(
+            (block << 33) + (table.covariate.astype(np.intp) << 1) + table.is_case, return_inverse=True
+        )
+        pattern: Ints = (keys >> 1) & (2**32 - 1)
+        n, weight, squares = (np.bincount(row, each).astype(float) for each in (table.n, table.weight, table.squares))
+        replicates = self.replicate_weights
+        return Cell(
+            index=index,
+            rows=Rows(keys % 2 == 1, n, weight, squares, keys >> 33, pattern),
+            links=Links(row, stratum, cluster, table.n, table.weight, table.squares, self.stratum_psus[stratum]),
+            models=[model.matrix(pattern, n) for model in self.models],
+            crude={counterfactual: model.matrix(pattern, n) for counterfactual, model in self.crude.items()},
+            exposed=np.ascontiguousarray(self.covariates.exposed[:, pattern]),
+            replicate_weights=None if replicates is None else replicates[:, first_row : first_row + len(keys)].copy(),
+            psus=self.psu_groups.of_cell(which) if self.psu_groups else None,
+            phase_one=self.phase_one[index].counts if self.phase_one else None,
+            unusable=self.phase_one[index].unusable if self.phase_one else "",
+        )
+
+
+def tabulate(source: Source, plan: Plan) -> Patterns:
+    sample, study, analysis = source.sample, source.study, plan.analysis
+    with importing("scipy.special"):  # for the intervals
+        case, notes = case_condition(sample, plan.outcome, analysis.case)
+        strata = sample.strata(case)
+        cells = tabulate_cells(sample, plan, strata)
+        distinct = tabulate_covariates(sample, plan, strata)
+        links = tabulate_links(sample, plan, strata, case)
+    covariates = code_covariates(plan, distinct, sample.columns)
+    models, crude = build_models(plan, covariates)
+    notes += study.check(analysis, {model.text: model.main_effects for model in models})
+    notes += derived_from_exposures(plan, covariates, source.definitions)
+    changed = {alias for changes in plan.counterfactuals for alias in changes}
+    linear = codes_as_numbers(covariates, models[0].terms)
+    notes += [note for alias, note in linear.items() if alias in changed]
+    warnings = [note for alias, note in linear.items() if alias not in changed]
+    terms = max(len(model.of_all_patterns.terms) for model in models)
+    if analysis.variance in ("vaish", "bonferroni"):
+        _check_one_ratio(plan, covariates, models)
+
+    selection = study.select(links.cell, links.stratum, links.is_case, links.n)
+    summary = sample.summary
+    left_out = {
+        "missing weight": summary["without_weight"],
+        "outside `where`": summary["outside"],
+        "in phase one only": summary["phase_one_only"],
+        **cells.left_out,
+    }
+    if not selection.kept.all():
+        left_out[selection.reason] = links.n[~selection.kept].sum()
+        unused = np.bincount(links.cell, links.weight * ~selection.kept, minlength=len(cells.labels))
+        cells, links = replace(cells, incomplete_weight=cells.incomplete_weight + unused), links[selection.kept]
+    people = {"read": summary["people"], **{why: n for why, n in left_out.items() if n}, "analysed": links.n.sum()}
+
+    lost = {what: np.bincount(where, minlength=len(cells.labels)) for what, where in selection.lost.items()}
+    patterns = Patterns(
+        plan, study, cells, covariates, models, crude, links, strata.psus, people, notes, warnings, lost
+    )
+    if study.sampling.has_phases:
+        return replace(patterns, phase_one=_phase_one(source, plan, strata, cells, links))
+    if analysis.variance == "jackknife":
+        return replace(patterns, psu_groups=group_psus(links, strata.psus, terms, len(plan.targets)))
+    if analysis.variance == "replicates" and source.replicates:
+        return replace(patterns, replicates=source.replicates, replicate_weights=source.replicates.totals(sample))
+    return patterns
+
+
+def _check_one_ratio(plan: Plan, covariates: Covariates, models: list[Model]) -> None:
+    (alias,) = plan.counterfactuals[0]
+    exposure = covariates.variables[alias]
+    differences = (model.of_all_patterns.differences[0][covariates.exposed[0]] for model in models)
+    if len(exposure.levels) > 2 or any(len(np.unique(each, axis=0)) > 1 for each in differences):
+        raise PafflowError(
+            f'variance = "{plan.analysis.variance}" needs a binary exposure with no interaction, and `{exposure.name}` '
+            f'({listing(exposure.levels, 4)}) in this model is not one. Use variance = "taylor".'
+        )
+
+
+def _phase_one(source: Source, plan: Plan, strata: Strata, cells: CellTable, links: LinkTable) -> list[PhaseOneCounts]:
+    labels = source.sample.stratum_labels(strata)
+    keys = np.column_stack([links.cell, links.stratum, links.is_case])
+    groups, group = np.unique(keys, axis=0, return_inverse=True)
+    two: Counter[Key] = Counter()
+    for (cell, stratum, case), people in zip(groups, np.bincount(group.ravel(), links.n), strict=True):
+        two[cells.labels[cell], labels[stratum], bool(case)] = people
+    check_known_in_phase_one(source.phase_one or source.sample, source.sample, plan)
+    one = count_phase_one(source.phase_one or source.sample, plan)
+    return match_phases(one, two, cells.labels, plan.analysis.by, list(source.study.sampling.strata))

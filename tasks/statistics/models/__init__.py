@@ -1,0 +1,1 @@
+"""Likelihoods, and fitting them."""

@@ -1,0 +1,103 @@
+"""Fitting a cell: the model, then its fallbacks, then the model's limit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
+from pafflow.tasks.statistics.cell import ModelMatrix
+from pafflow.tasks.statistics.models.basis import Basis
+from pafflow.tasks.statistics.models.likelihood import Evaluation, Likelihood, Solution, newton
+
+NO_CONVERGENCE = "the iterations did not converge"
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: ModelMatrix
+    likelihood: Likelihood
+    basis: Basis
+    parameters: Floats  # (parameters,), in the basis
+    at: Evaluation
+    iterations: int
+
+    @cached_property
+    def inverse_information(self) -> Floats:
+        return np.linalg.inv(self.at.information)
+
+    @cached_property
+    def influence(self) -> Floats:
+        """The change in the parameters per unit of weight added to each row: (rows, parameters)."""
+        return (self.likelihood.case - self.at.fitted)[:, None] * self.basis.z @ self.inverse_information
+
+    @property
+    def in_limit(self) -> bool:
+        return bool(self.likelihood.separated.any())
+
+    def identifies(self, counterfactual: int) -> bool:
+        """Whether x − x* lies in the span of the fitted rows, for everyone in the cell."""
+        if not self.basis.dropped.size:
+            return True
+        return bool(np.all(self.basis.spans(self.model.differences[counterfactual]) | (self.likelihood.weight == 0)))
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One line of `models.csv`."""
+
+    formula: str
+    kind: str  # model, fallback or limit
+    failure: str
+    iterations: int
+    minus_2_log_likelihood: float
+
+
+@dataclass(frozen=True)
+class FailedFit:
+    reason: str
+    iterations: int
+    separated: Mask | None = None
+
+
+def choose_fit(likelihood: Likelihood, models: list[ModelMatrix]) -> tuple[Fit | None, list[Attempt]]:
+    """The first of the models that has an estimate or, failing all, the limit of the first."""
+    attempts: list[Attempt] = []
+    tries = [("fallback" if index else "model", model, fit_model) for index, model in enumerate(models)]
+    for kind, model, method in [*tries, ("limit", models[0], fit_limit)]:
+        fit = method(likelihood, model)
+        if isinstance(fit, Fit):
+            return fit, [*attempts, Attempt(model.formula, kind, "", fit.iterations, -2 * fit.at.log_likelihood)]
+        attempts.append(Attempt(model.formula, kind, fit.reason, fit.iterations, np.nan))
+    return None, attempts
+
+
+def fit_limit(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
+    """Separated rows are fitted exactly and leave the fit. Without any, this is the ordinary fit."""
+    while isinstance(fit := fit_model(likelihood, model), FailedFit) and fit.separated is not None:
+        likelihood = likelihood.limit(fit.separated)
+    return fit
+
+
+def fit_model(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
+    if not likelihood.used.any():
+        return FailedFit("every row is separated", 0)
+    by_term = likelihood.separated_by_one_term(model.x)
+    if by_term.any():
+        return _separation(model, np.flatnonzero(by_term.any(axis=0)), by_term.sum(axis=1) > 0, 0)
+    basis = likelihood.basis(model.x)
+    solution: Solution = newton(likelihood, basis.z, most_iterations=20, flat=1e-9)
+    if not solution.converged:
+        separated = likelihood.separated_rows(basis.z)
+        if separated.any():
+            lost = np.setdiff1d(basis.kept, likelihood.limit(separated).basis(model.x).kept)
+            return _separation(model, lost, separated, solution.iterations)
+        solution = newton(likelihood, basis.z, most_iterations=200, flat=1e-15)
+    if not solution.converged:
+        return FailedFit(NO_CONVERGENCE, solution.iterations)
+    return Fit(model, likelihood, basis, solution.parameters, solution.evaluation, solution.iterations)
+
+
+def _separation(model: ModelMatrix, terms: Ints, separated: Mask, iterations: int) -> FailedFit:
+    names = ", ".join(model.terms[term] for term in terms)
+    return FailedFit(f"separation by {names}" if names else "separation", iterations, separated)

@@ -1,0 +1,110 @@
+"""The log and logit links, fitted by weighted Poisson and logistic score equations."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from pafflow.tasks.statistics.arrays import Floats, Mask, expit, log_expit
+from pafflow.tasks.statistics.models.basis import Basis, orthogonal_basis
+from pafflow.tasks.statistics.models.likelihood import Evaluation, Likelihood
+from pafflow.tasks.statistics.models.separation import strict_inequalities
+
+
+class Glm(Likelihood):
+    @abstractmethod
+    def risk(self, predictor: Floats) -> Floats: ...
+
+    @abstractmethod
+    def log_risk(self, predictor: Floats) -> Floats: ...
+
+    @abstractmethod
+    def log_slope(self, risk: Floats) -> Floats | float:
+        """The derivative of log risk in the linear predictor."""
+
+    @abstractmethod
+    def log_likelihood(self, predictor: Floats, risk: Floats) -> float: ...
+
+    @cached_property
+    def offset(self) -> Floats:
+        """Separated rows are fitted exactly. Rows without weight get no risk, which could otherwise overflow."""
+        return np.where(self.used, 0.0, np.where(self.case & (self.weight > 0), np.inf, -np.inf))
+
+    def basis(self, x: Floats) -> Basis:
+        return orthogonal_basis(x, self.used)
+
+    def start(self, parameters: int) -> Floats:
+        start = np.zeros(parameters)
+        cases = self.weight @ (self.used & self.case)
+        start[0] = np.log(cases / (self.weight @ self.used)) if cases else 0.0
+        return start
+
+    def evaluate(self, z: Floats, parameters: Floats) -> Evaluation:
+        predictor = z @ parameters + self.offset
+        risk = self.risk(predictor)
+        score = (self.weight * (self.case - risk)) @ z
+        information = (z.T * (self.weight * risk * self.log_slope(risk))) @ z
+        return Evaluation(self.log_likelihood(predictor, risk), score, information, risk, self.weight)
+
+    def _ranges(self, x: Floats) -> list[Floats]:
+        """Each term's least and greatest value among cases, then among non-cases."""
+        groups = (x[self.used & self.case], x[self.used & ~self.case])
+        return [end for g in groups for end in (g.min(axis=0, initial=np.inf), g.max(axis=0, initial=-np.inf))]
+
+
+class Poisson(Glm):
+    """The log link. A risk can go to 0 but has no ceiling, so only non-cases are ever separated."""
+
+    def risk(self, predictor: Floats) -> Floats:
+        return np.exp(predictor)
+
+    def log_risk(self, predictor: Floats) -> Floats:
+        return predictor
+
+    def log_slope(self, risk: Floats) -> float:
+        return 1.0
+
+    def log_likelihood(self, predictor: Floats, risk: Floats) -> float:
+        return float(self.weight @ (np.where(self.case & self.used, predictor, 0.0) - risk))
+
+    def separated_rows(self, z: Floats) -> Mask:
+        separated = self.used & ~self.case
+        separated[separated] = strict_inequalities(-z[separated], zero=z[self.used & self.case])
+        return separated
+
+    def separated_by_one_term(self, x: Floats) -> Mask:
+        case_low, case_high, other_low, other_high = self._ranges(x)
+        at_an_end = (case_low == case_high) & ((case_high <= other_low) | (case_low >= other_high))
+        return at_an_end & (x != case_low) & self.used[:, None]
+
+
+class Logistic(Glm):
+    def risk(self, predictor: Floats) -> Floats:
+        return expit(predictor)
+
+    def log_risk(self, predictor: Floats) -> Floats:
+        return log_expit(predictor)
+
+    def log_slope(self, risk: Floats) -> Floats:
+        return 1 - risk
+
+    def log_likelihood(self, predictor: Floats, risk: Floats) -> float:
+        return float(self.weight @ log_expit(np.where(self.case & (self.weight > 0), predictor, -predictor)))
+
+    def separated_rows(self, z: Floats) -> Mask:
+        separated = self.used.copy()
+        separated[self.used] = strict_inequalities(np.where(self.case[:, None], z, -z)[self.used])
+        return separated
+
+    def separated_by_one_term(self, x: Floats) -> Mask:
+        case_low, case_high, other_low, other_high = self._ranges(x)
+        above = (case_low >= other_high) & ((x > other_high) | (x < case_low))
+        below = (case_high <= other_low) & ((x < other_low) | (x > case_high))
+        return (above | below) & self.used[:, None]
+
+    def count_uncertainty(self, z: Floats, at: Evaluation, values: Floats) -> tuple[float, Floats]:
+        """For the total Σ count × value: its variance at fixed parameters, and how the counts move it with them.
+
+        Under the Poisson model the patterns' counts are independent of the logistic parameters.
+        """
+        return float(self.weight @ values**2), np.zeros(z.shape[1])

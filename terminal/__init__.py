@@ -1,0 +1,1 @@
+"""What the commands show: progress and a run's summary."""

@@ -1,0 +1,112 @@
+"""A summary of a run's published tables, on stdout."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from pafflow.escaping import one_line, plain
+from pafflow.tasks.results.schema import ALL, STANDARDIZED, Results
+
+MOST_ROWS = 12
+_WIDEST = 40
+
+
+def _by_columns(results: Results) -> list[str]:
+    names = results.estimates.columns
+    return names[names.index("scenario") + 1 : names.index("n")]
+
+
+def _totalled(results: Results) -> list[int]:
+    """For each row of the estimates, how many of its `by` columns are rolled up or standardized."""
+    # A group of the data may be called `All` too, in a column that is not rolled up.
+    totals = {
+        analysis.name: {(name.lower(), ALL) for name in analysis.rollup}
+        | {(name.lower(), STANDARDIZED) for name in analysis.standardize}
+        for analysis in results.config.analysis
+    }
+    by = _by_columns(results)
+    columns = [results.estimates.get_column(name).to_list() for name in ("analysis", *by)]
+    return [
+        sum((name.lower(), label) in totals[analysis] for name, label in zip(by, labels, strict=True))
+        for analysis, *labels in zip(*columns, strict=True)
+    ]
+
+
+def count_statuses(results: Results) -> Counter[str]:
+    """The statuses of the cells' estimates. Totals over cells are not counted."""
+    statuses = results.estimates.get_column("status").to_list()
+    return Counter(status for status, totalled in zip(statuses, _totalled(results), strict=True) if not totalled)
+
+
+def short_table(results: Results, most: int = MOST_ROWS) -> list[list[str]]:
+    """A header and up to `most` rows. If they do not all fit, the widest totals are chosen first."""
+    totalled = _totalled(results)
+    chosen = sorted(sorted(range(len(totalled)), key=lambda row: -totalled[row])[:most])
+    rows = results.estimates[chosen].to_dicts()
+    keys = [key for key in ("analysis", "scenario", *_by_columns(results)) if any(row[key] for row in rows)]
+    levels = {analysis.name: f"{analysis.level * 100:.10g}% CI" for analysis in results.config.analysis}
+    shared = {levels[row["analysis"]] for row in rows}
+    table = [[*map(one_line, keys), "n", "PAF", shared.pop() if len(shared) == 1 else "CI", "status"]]
+    for row in rows:
+        limits = "" if row["paf_lower"] is None else f"{percent(row['paf_lower'])} to {percent(row['paf_upper'])}"
+        if limits and table[0][-2] == "CI":
+            limits += f" ({levels[row['analysis']]})"
+        people = "" if row["n"] is None else f"{row['n']:,}"
+        status = f"{row['status']}, flagged" if row["flag"] else row["status"]
+        status = "suppressed" if row["n"] is None else status
+        table.append([*(one_line(row[key] or "") for key in keys), people, percent(row["paf"]), limits, status])
+    return table
+
+
+def percent(share: Any) -> str:
+    return "" if share is None else f"{share:z.1%}"
+
+
+def tally(results: Results) -> str:
+    counts = count_statuses(results)
+    statuses = dict.fromkeys(("ok", "fallback", "not_estimable", *counts))
+    total = counts.total()
+    per_cell = results.estimates.n_unique(["analysis", "scenario"]) > results.estimates.n_unique(["analysis"])
+    noun = ("estimate" if per_cell else "cell") + "s" * (total != 1)
+    text = f"{total:,} {noun}: " + ", ".join(f"{counts[status]:,} {status}" for status in statuses) + "."
+    rows = results.estimates.height
+    if flagged := rows - results.estimates.get_column("flag").null_count():
+        text += f" Flagged: {flagged:,} of {rows:,} row{'s' * (rows != 1)}; the column `flag` says why."
+    return text
+
+
+def aligned(table: Sequence[Sequence[str]], right: Sequence[int] = ()) -> list[str]:
+    """The lines of a table. `right` holds the columns that are set flush right, counted from the end: -1, -2."""
+    cells = [[_shortened(one_line(text)) for text in row] for row in table]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    lines = []
+    for row in cells:
+        gaps = [" " * (width - _width(text)) for text, width in zip(row, widths, strict=True)]
+        places = zip(range(-len(row), 0), row, gaps, strict=True)
+        lines.append("  ".join(gap + text if place in right else text + gap for place, text, gap in places).rstrip())
+    return lines
+
+
+def _shortened(text: str) -> str:
+    # The middle goes, since labels that differ often do so at the end.
+    return text if len(text) <= _WIDEST else f"{text[: _WIDEST - 15]}...{text[-12:]}"
+
+
+def _width(text: str) -> int:
+    return sum(
+        1 + (unicodedata.east_asian_width(letter) in "WF") - bool(unicodedata.combining(letter)) for letter in text
+    )
+
+
+def print_summary(results: Results) -> None:
+    table = short_table(results)
+    lines = [results.title, "", *aligned(table, right=(-4, -3))]
+    if more := results.estimates.height - (len(table) - 1):
+        lines.append(f"... and {more:,} more in estimates.csv")
+    lines += ["", tally(results), *(f"Note: {note}" for note in results.notes)]
+    if results.folder is not None:
+        lines.append(f"Results: {results.folder}")
+        if (report := results.folder / "report.html").exists():
+            lines.append(f"Report:  {report}")
+    print(plain("\n".join(lines)), flush=True)

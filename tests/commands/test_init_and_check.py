@@ -1,0 +1,113 @@
+from pathlib import Path
+
+import pandas as pd
+import pyreadstat
+import pytest
+from reading_helpers import refused, write, xpt
+
+import pafflow
+from pafflow.commands.check import check
+from pafflow.commands.init import init
+from pafflow.commands.overview import no_answer_codes
+from pafflow.config.load import load_config
+
+pytestmark = pytest.mark.usefixtures("own_folder_and_cache")
+
+# Synthetic: risks of 0.3 and 0.1, with 30 of 40 cases exposed, so a PAF of 0.75 × (1 − 1/3).
+X = [1] * 100 + [0] * 100
+Y = [1] * 30 + [0] * 70 + [1] * 10 + [0] * 90
+CONFIG = """[data]
+path = "a.sav"
+where = "id < 200"
+[variables]
+exposed = "answer = 1"
+[design]
+type = "cohort"
+[[analysis]]
+name = "main"
+model = "y ~ exposed + score"
+exposure = "exposed"
+by = "half"
+"""
+
+
+def paf_once_filled(name, *answers):
+    with refused("<fill in>", "analysis.model"):
+        load_config(Path(name))
+    text = Path(name).read_text(encoding="utf-8")
+    for answer in answers:
+        text = text.replace('"<fill in>"', f'"{answer}"', 1)
+    return pafflow.run(write(name, text), out="out", direct=True, report=False).estimates["paf"][0]
+
+
+def test_init_for_any_file():
+    Path("my data").mkdir()
+    pd.DataFrame({"y": Y, "x": X, "odd\n[data]\x1b": 1}).to_csv("my data/study.csv")
+    init(Path("my data/study.csv"), out=Path("configs/a.toml"))
+    assert paf_once_filled("configs/a.toml", "cohort", "y ~ x", "x") == pytest.approx(0.5)
+    with refused("exists"):
+        init(Path("my data/study.csv"), out=Path("configs/a.toml"))
+
+
+def test_init_recognises_brfss(capsys):
+    columns = {"X_PSU": range(2013000001, 2013000201), "X_STSTR": 1, "X_LLCPWT": 2.5}
+    pd.DataFrame({**columns, "DIABETE3": [2 - x for x in X], "X_RFHYPE5": [1 + y for y in Y]}).to_csv("a.csv.gz")
+    init(Path("a.csv.gz"))
+    assert "BRFSS" in capsys.readouterr().out
+    assert paf_once_filled("a.toml", "hypertension ~ diabetes", "diabetes") == pytest.approx(0.5)
+
+
+def test_init_recognises_nhanes_from_a_questionnaire():
+    xpt("DEMO_I.xpt", {"SEQN": range(200), "SDMVSTRA": 1, "SDMVPSU": [1, 2] * 100, "WTINT2YR": 2.5})
+    init(xpt("BPQ_I.xpt", {"SEQN": range(200), "y": Y, "x": X}))
+    assert paf_once_filled("BPQ_I.toml", "WTINT2YR", "y ~ x", "x") == pytest.approx(0.5)
+    assert load_config(Path("BPQ_I.toml")).design.psu == ["SDMVPSU"]
+
+
+@pytest.fixture
+def labelled():
+    columns = {"id": range(201), "y": [*Y, 0], "answer": [2 - x for x in X[:-1]] + [9, 1]}
+    columns |= {"score": [None, 99, *(at % 20 for at in range(199))], "half": ["a\x1b[2J", "b"] * 100 + ["b"]}
+    pyreadstat.write_sav(pd.DataFrame(columns), "a.sav", variable_value_labels={"answer": {1: "Yes", 9: "Refused"}})
+
+
+def test_check_shows_levels_labels_cells_and_doubtful_codes(labelled, capsys):
+    check(write("a.toml", CONFIG))
+    shown = " ".join(capsys.readouterr().out.split())
+    for expected in (
+        "201 people, of whom `where` keeps 200",
+        "answer: 1 = Yes (100), 2 (99), 9 = Refused (1); 0 missing",
+        "score: 0 to 99, 21 distinct values; 1 missing",
+        "exposed: 0 (100), 1 (100); 0 missing",
+        "`score` holds 99",
+        "`exposed` has a value where `answer` is 9",
+        "2J 99 19 b 100 20",
+        "ready to run, with 2 warnings",
+    ):
+        assert expected in shown
+    assert "\x1b" not in shown
+
+
+def test_check_shows_the_values_before_it_stops_at_a_mistake(labelled, capsys):
+    with refused("matches nobody"):
+        check(write("a.toml", CONFIG.replace("id < 200", "id < 0").replace("[design]", 'unused = "nope"\n[design]')))
+    shown = capsys.readouterr().out
+    assert "id: 0 to 200" in shown
+    assert "`nope`" in shown
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        ([1, 2, 7, 9], [7, 9]),
+        ([*range(1, 31), 77, 99], [77, 99]),
+        ([7, 9, *range(18, 100)], [7, 9]),
+        ([0.5, 12.25, 9999], [9999]),
+        (list(range(1, 8)), []),
+        (list(range(1, 10)), []),
+        (list(range(18, 100)), []),
+        ([9], []),
+    ],
+)
+def test_codes_that_look_like_no_answer(values, codes):
+    assert no_answer_codes(values) == codes

@@ -1,0 +1,101 @@
+"""Separation, the fallback models and the fit in the limit."""
+
+import numpy as np
+import polars as pl
+import pytest
+from pytest import approx
+from scipy.optimize import linprog
+from studies import counted, pick, row, two_by_two
+
+from pafflow.tasks.statistics.cell import ModelMatrix
+from pafflow.tasks.statistics.models.fit import Fit, fit_limit, fit_model
+from pafflow.tasks.statistics.models.glm import Logistic, Poisson
+
+# Nobody with z = 1 is a case, and all of them are unexposed.
+SEPARATED = pl.concat([two_by_two(z=0, g=1), two_by_two((0, 0), (0, 100), z=1, g=1)])
+
+
+def test_the_first_model_that_fits_is_used():
+    results = counted(SEPARATED, model="y ~ x + z + g", fallback=["- g", "- z", "y ~ x"])
+    found = row(results)
+    assert pick(found, "paf", "status", "model") == approx(
+        {"paf": 1 - 15 / 40, "status": "fallback", "model": "y ~ x + g"}
+    )
+    assert "separation by z" in found["note"]
+    assert results.models["status"].to_list() == ["failed", "failed", "used"]
+
+
+@pytest.mark.parametrize("link", ["log", "logit"])
+def test_the_limit_is_the_fit_without_the_separated_rows(link):
+    found = row(counted(SEPARATED, model="y ~ x + z", link=link))
+    assert pick(found, "paf", "n", "status") == approx({"paf": 0.5, "n": 300, "status": "fallback"})
+    assert "fit in the limit" in found["flag"]
+    # They add no influence, and count as PSUs.
+    assert found["paf_se"] == approx(row(counted(two_by_two()))["paf_se"] * np.sqrt(300 / 299 * 199 / 200))
+
+
+def test_separated_cases_keep_the_odds_ratio_of_the_others():
+    table = pl.concat([two_by_two(z=0), two_by_two((10, 10), (0, 0), z=1)])
+    found = row(counted(table, model="y ~ x + z", design="case-control"))
+    assert (found["paf"], found["status"]) == (approx(40 / 50 * (1 - 7 / 27)), "fallback")
+
+
+@pytest.mark.parametrize("estimator", ["bruzzi", "greenland-drescher"])
+@pytest.mark.parametrize("variance", ["taylor", "jackknife"])
+def test_separated_cases_keep_the_risk_ratio_of_the_others(estimator, variance):
+    """The log link does not separate cases, and gives them the same ratio of 3."""
+    table = pl.concat([two_by_two(z=0), two_by_two((10, 10), (0, 0), z=1)])
+    found = row(counted(table, model="y ~ x + z", link="logit", estimator=estimator, variance=variance))
+    assert (found["paf"], found["status"]) == (approx(40 / 50 * (1 - 1 / 3)), "fallback")
+    assert found["paf_se"] == approx(row(counted(table, model="y ~ x + z", variance=variance))["paf_se"])
+
+
+def test_a_level_without_cases_has_no_estimate():
+    table = pl.concat([two_by_two(), pl.DataFrame({"y": [0], "x": [2], "n": [50]})])
+    assert row(counted(table, model="y ~ C(x)"))["status"] == "not_estimable"
+
+
+def test_a_fallback_keeps_the_cells_people():
+    table = pl.concat([SEPARATED, two_by_two(z=None, g=1)], how="vertical_relaxed")
+    assert row(counted(table, model="y ~ x + z", fallback="- z"))["n"] == 300
+
+
+def test_one_cell_never_stops_a_run():
+    cells = [two_by_two(g="good"), two_by_two((0, 5), (0, 5), g="no cases"), two_by_two(g="empty").with_columns(x=None)]
+    for keys in (
+        {},
+        {"variance": "jackknife"},
+        {"design": "case-control"},
+        {"design": {"type": "matched", "set": "g"}},
+    ):
+        results = counted(pl.concat(cells, how="vertical_relaxed"), by="g", rollup="g", **keys)
+        assert results.estimates["status"].to_list() == ["not_estimable", "ok", "not_estimable", "fallback"]
+
+
+def separable(x, case, family):
+    """One linear program a row: can any direction fit it exactly, and harm no other?"""
+    signed = np.where(case[:, None], 1, -1) * np.column_stack([np.ones(len(x)), x])
+    fixed = {"A_eq": signed[case], "b_eq": np.zeros(case.sum())} if family is Poisson else {}
+    return np.array([linprog(-r, -signed, np.zeros(len(x)), bounds=(-1, 1), **fixed).fun < -1e-7 for r in signed])
+
+
+@pytest.mark.parametrize("family", [Poisson, Logistic])
+def test_separation_is_found_exactly(family):
+    rng = np.random.default_rng(11)
+    kinds = set()
+    for _ in range(80):
+        x = np.column_stack([rng.integers(0, 2, (14, 3)), rng.integers(18, 30, 14)]).astype(float)
+        case = np.arange(14) < rng.integers(2, 8)
+        likelihood = family(case, rng.lognormal(0, 2, 14), np.zeros(14, dtype=bool))
+        model, expected = ModelMatrix("", list("abcd"), x, {}), separable(x, case, family)
+        with np.errstate(all="ignore"):
+            assert isinstance(fit_model(likelihood, model), Fit) == (not expected.any())
+            limit = fit_limit(likelihood, model)
+        assert expected.all() if not isinstance(limit, Fit) else (limit.likelihood.separated == expected).all()
+        kinds.add(expected.any())
+    assert kinds == {True, False}
+
+
+def test_a_rare_heavy_pattern_is_no_separation():
+    table = pl.concat([two_by_two(z=0, w=1.0), two_by_two((1, 10**7), (0, 10**7), z=1, w=[1e-4, 1.0, 1.0, 1.0])])
+    assert row(counted(table, model="y ~ x + z", design={"type": "survey", "weight": "w"}))["status"] == "ok"

@@ -1,0 +1,124 @@
+"""Repeating a run from its manifest, and comparing two."""
+
+import json
+import shutil
+from pathlib import Path
+
+import duckdb
+import pytest
+from operating import CONFIG, QUICK, contents, heavy_project, pafflow, project, tables, write_counts
+
+from pafflow.config.load import load_config
+from pafflow.tasks import pipeline
+from pafflow.tasks.runner import Runner
+from pafflow.tasks.runs.changes import changes_since
+from pafflow.tasks.runs.compare import compare_tables, stored_tables
+
+FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format_1"
+
+
+def test_the_threads_do_not_change_a_byte(tmp_path):
+    config = heavy_project(tmp_path, places=30, people=10_000)
+    text = config.read_text().replace('variance = "jackknife"', 'rollup = "place"')
+    for threads in ("1", "4"):
+        config.write_text(f"{text}\n[resources]\nthreads = {threads}\n")
+        settings = dict.fromkeys(("OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"), threads)
+        pafflow("run", config, "--out", tmp_path / threads, *QUICK, env=settings)
+    assert tables(tmp_path / "1") == tables(tmp_path / "4")
+
+
+def test_a_project_that_moved_and_lost_its_config_reruns(finished):
+    (finished / "study.toml").write_text("not = [ even TOML")
+    before = contents(finished)
+    assert "byte for byte" in pafflow("rerun", ".", cwd=finished / "out").stdout
+    assert contents(finished) == before
+
+
+def test_results_that_moved_alone_rerun_on_the_files_that_their_glob_matched(tmp_path):
+    text = CONFIG.replace("counts.csv", "count*.csv").replace('"cohort"', '"survey"\ndf = inf')
+    config = project(folder := tmp_path / "PAF [2024]", config=text)
+    write_counts(folder / "counts-2.csv", {"east": (20, 10)})
+    pafflow("run", config, *QUICK)
+    write_counts(folder / "counts-3.csv", {"north": (5, 50)})
+    archive = (folder / "study-results").rename(tmp_path / "archive")
+    assert "byte for byte" in pafflow("rerun", archive).stdout
+
+
+def test_a_rerun_names_the_input_the_version_and_the_rows_that_differ(finished):
+    path = finished / "out" / "manifest.json"
+    manifest = json.loads(path.read_text())
+    path.write_text(json.dumps({**manifest, "versions": {**manifest["versions"], "numpy": "1.0"}}))
+    write_counts(finished / "counts.csv", {"north": (40, 10), "south": (10, 30)})
+    said = pafflow("rerun", finished / "out", status=1).stdout
+    assert f"counts.csv changed: its SHA-256 checksum went from {manifest['inputs'][0]['sha256'][:12]}" in said
+    assert "numpy went from 1.0" in said
+    assert "place north: the PAF went from 50.0% to 60.0% (+10.0 points)" in said
+
+
+def test_a_rerun_says_which_input_is_missing(finished):
+    (finished / "counts.csv").unlink()
+    assert "counts.csv, which is not at" in pafflow("rerun", finished / "out", status=2).stderr
+    assert "not a pafflow result folder" in pafflow("rerun", finished, status=2).stderr
+
+
+def test_a_rerun_notices_an_edited_number(finished):
+    path = finished / "out" / "estimates.csv"
+    path.write_bytes(path.read_bytes().replace(b"north,200,40,", b"north,200,41,"))
+    said = pafflow("rerun", finished / "out", status=1).stdout
+    assert "estimates.csv was edited after the run" in said
+    assert "`cases` went from 41 to 40" in said
+
+
+def test_diff_shows_inputs_config_and_the_largest_change_first(finished):
+    config = project(finished, {"north": (40, 10), "south": (10, 10), "west": (30, 10)}, CONFIG + "level = 0.9\n")
+    pafflow("run", config, "--out", finished / "deeper" / "new", *QUICK)
+    lines = pafflow("diff", finished / "out", finished / "deeper" / "new").stdout.splitlines()
+    assert lines[1].startswith("  The input counts.csv changed")
+    assert lines[2:8] == [
+        "Config",
+        "  `analysis[main].level` went from 0.95 to 0.9.",
+        "Estimates",
+        "  main / x / place south: the PAF went from -50.0% to 0.0% (+50.0 points).",
+        "  main / x / place north: the PAF went from 50.0% to 60.0% (+10.0 points).",
+        "  main / x / place west: the row is new (PAF 50.0%).",
+    ]
+
+
+def test_what_changed_never_shows_a_suppressed_estimate(finished):
+    config = project(finished, {"north": (4, 1), "south": (10, 30)}, "suppress_below = 10\n" + CONFIG)
+    results = pipeline.analyse(load_config(config), Runner())
+    said = "\n".join(changes_since(finished / "out", results, finished / "new"))
+    assert "place north: the PAF went from 50.0% to empty" in said
+    assert "60.0" not in said
+
+
+@pytest.mark.parametrize(
+    ("later", "columns"),
+    [
+        ("n,paf,note\na,x,5,0.25000000000001,old", []),
+        ("n,added,paf,note\na,x,5,7,0.25,old", []),
+        ("n,paf,note\na,x,5,0.25,reworded", [("note",)]),
+        ("n,paf,note\na,x,5,0.2500001,old", [("paf",)]),
+        ("n,paf,note\na,x,5,,old", [("paf",)]),
+        ("n,paf,note\na,x,5,NaN,old", [("paf",)]),
+    ],
+)
+def test_last_digits_and_added_columns_are_no_difference(finished, later, columns):
+    stored = stored_tables(finished / "out")
+    before = {**stored, "estimates": b"analysis,scenario,n,paf,note\na,x,5,0.25,old"}
+    changes = compare_tables(before, {**stored, "estimates": f"analysis,scenario,{later}".encode()})
+    assert [change.columns for change in changes] == columns
+    assert [change.is_remark for change in changes] == [each == ("note",) for each in columns]
+
+
+def test_format_1_always_opens(tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "format_1")
+    with duckdb.connect(folder / "results" / "results.duckdb", read_only=True) as stored:
+        assert stored.sql("SELECT sum(n), sum(cases) FROM patterns").fetchall() == [(975, 200)]
+    assert "The numbers agree" in pafflow("rerun", folder / "results").stdout
+    pafflow("run", folder / "esoph.toml", "--out", folder / "today", *QUICK)
+    said = pafflow("diff", folder / "results", folder / "today").stdout
+    assert said.startswith("Inputs\n  No change.\nConfig\n")
+    assert "edited" not in said
+    assert "the PAF went" not in said
+    assert "the row is" not in said

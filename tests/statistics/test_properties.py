@@ -1,0 +1,131 @@
+"""Seeded properties: what must change nothing, and the same SE got in two ways."""
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+from pytest import approx
+from studies import row, synthetic_survey
+
+import pafflow
+from pafflow.tasks.fitting import batches
+from pafflow.tasks.statistics.cell import ModelMatrix
+from pafflow.tasks.statistics.estimators import Estimator
+from pafflow.tasks.statistics.models.fit import fit_model
+from pafflow.tasks.statistics.models.glm import Logistic, Poisson
+
+CLUSTERED = {"type": "survey", "weight": "w", "strata": "stratum", "psu": "psu"}
+UNCLUSTERED = {"type": "survey", "weight": "w", "strata": "stratum"}
+DESIGNS = [
+    CLUSTERED,
+    UNCLUSTERED,
+    {"type": "cohort"},
+    {"type": "case-control"},
+    {"type": "case-control", "weight": "w", "cluster": "psu"},
+    {"type": "matched", "set": ["stratum", "psu"]},
+    {"type": "two-phase", "strata": "x", "phase_two": "psu > 0"},
+]
+
+
+def analyse(data, design=CLUSTERED, **keys):
+    defaults = {"model": "y ~ x * z", "exposure": "x", "by": "g", "rollup": "g", "compare": {"g": "All"}}
+    return pafflow.estimate(data, design=design, **defaults | keys)
+
+
+def assert_same(one, other, ignore=()):
+    assert one.estimates["paf_se"].min() > 0
+    for table in ("estimates", "contrasts", "coefficients"):
+        frames = (getattr(results, table).drop(*ignore, strict=False) for results in (one, other))
+        assert_frame_equal(*frames, rel_tol=1e-8, abs_tol=1e-12)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_row_order_threads_and_batches_change_no_bit(design, monkeypatch):
+    data = synthetic_survey(1)
+    first = analyse(data, design)
+    monkeypatch.setattr(batches, "BATCH_WORK", 1)
+    second = analyse(data.sample(fraction=1, shuffle=True, seed=2), design, resources={"threads": 1})
+    for name, table in first.unsuppressed.items():
+        assert table.equals(second.unsuppressed[name]), name
+
+
+@pytest.mark.parametrize("factor", [1e-9, 3.7e8])
+def test_the_scale_of_the_weights(factor):
+    data = synthetic_survey(2)
+    assert_same(
+        analyse(data),
+        analyse(data.with_columns(pl.col("w") * factor)),
+        ["population", "weighted_cases", "^attributable.*$"],
+    )
+
+
+def test_renamed_strata_and_psus():
+    data = synthetic_survey(3)
+    renamed = data.with_columns(
+        stratum=pl.format("s{}", 9 - pl.col("stratum")), psu=pl.col("stratum") * 10 - pl.col("psu")
+    )
+    assert_same(analyse(data), analyse(renamed))
+
+
+@pytest.mark.parametrize(
+    ("design", "keys"),
+    [
+        *((design, {}) for design in DESIGNS),
+        (UNCLUSTERED, {"variance": "jackknife"}),
+        (CLUSTERED, {"model": "y ~ x + ns(u, 3)"}),
+    ],
+)
+def test_counts_against_repeated_rows(design, keys):
+    rng = np.random.default_rng(4)
+    data = synthetic_survey(4, 500).with_columns(n=rng.integers(0, 4, 500), u=rng.normal(size=500))
+    repeated = data[np.repeat(np.arange(500), data["n"])]
+    assert_same(analyse(data, design, count="n", **keys), analyse(repeated, design, **keys))
+
+
+@pytest.mark.parametrize("variance", ["taylor", "jackknife"])
+def test_pooled_psus_against_psus_of_their_own(variance):
+    """A companion of weight 0 makes each person a cluster, and changes nothing else."""
+    data = synthetic_survey(5, 400).with_row_index("id")
+    clusters = pl.concat([data, data.with_columns(w=0.0)])
+    assert_same(
+        analyse(data, UNCLUSTERED, variance=variance), analyse(clusters, CLUSTERED | {"psu": "id"}, variance=variance)
+    )
+
+
+def test_a_cell_is_the_subgroup_of_a_where():
+    data = synthetic_survey(6)
+    cell, subgroup = row(analyse(data), g="b"), row(analyse(data, where="g = 'b'"), g="b")
+    assert cell == approx(subgroup)
+
+
+def test_the_jackknife_is_close_to_taylor_with_many_psus():
+    data = synthetic_survey(7, 6000)
+    taylor, jackknife = (analyse(data, UNCLUSTERED, variance=variance) for variance in ("taylor", "jackknife"))
+    for column in ("paf_se", "crude_paf_se", "attributable_se"):
+        assert jackknife.estimates[column].to_numpy() == approx(taylor.estimates[column].to_numpy(), rel=0.02)
+
+
+@pytest.mark.parametrize("fitted_cases", [False, True])
+@pytest.mark.parametrize(("family", "logit_risks"), [(Poisson, False), (Logistic, False), (Logistic, True)])
+def test_influence_values_against_finite_differences(family, logit_risks, fitted_cases):
+    rng = np.random.default_rng(8)
+    dose, z = rng.gamma(2, size=60), rng.normal(size=60)
+    case, weight = rng.random(60) < 0.4, rng.gamma(3, size=60)
+    x, capped = (np.column_stack([d, z, d * z]) for d in (dose, np.minimum(dose, 1)))
+    model = ModelMatrix("", list("abc"), x, {0: x - capped})
+
+    def total(weight):
+        fit = fit_model(family(case, weight, np.zeros(60, dtype=bool)), model)
+        return Estimator(fitted_cases, logit_risks).attributable(fit, {0: 0.7})
+
+    slopes = [(total(weight + nudge).total - total(weight - nudge).total) / 2e-5 for nudge in np.eye(60) * 1e-5]
+    assert total(weight).influence() == approx(slopes, abs=1e-7)
+
+
+@pytest.mark.parametrize("terms", ["x + z + g", "C(z) + x + psu + x", "g + z + x - z", "x + one + C(psu)"])
+def test_plain_formulas_are_read_as_formulaic_reads_them(terms):
+    """Brackets change no formula, but send it to formulaic."""
+    keys = {"exposure": "x", "design": "cohort", "reference": {"z": 2, "g": "b"}, "variables": {"one": "'a'"}}
+    keys["variables"] |= {"z": "z", "g": "g"}
+    plain, general = (pafflow.estimate(synthetic_survey(9), model=f"y ~ {t}", **keys) for t in (terms, f"({terms})"))
+    assert_frame_equal(plain.coefficients.drop("model"), general.coefficients.drop("model"))
