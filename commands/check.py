@@ -36,7 +36,7 @@ def check(
     seen = _overview(checked, progress, not no_cache)
     show(_variable_lines(seen))
     with prepare(checked, Runner(progress), cache=not no_cache) as (source, analyses):
-        for patterns in analyses:
+        for _, patterns in analyses:
             show(_cell_lines(patterns, all_cells))
         show(["", *(f"Note: {note}" for note in source.notes if note not in seen.warnings)])
     warnings = f", with {len(seen.warnings)} warning{'s' * (len(seen.warnings) > 1)} above" if seen.warnings else ""

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from pafflow.config.analysis import Analysis, must_differ
 from pafflow.config.base import Table
 from pafflow.config.data import Data
-from pafflow.config.design import Design
+from pafflow.config.design import Design, TwoPhase
 
 
 class Flags(Table):
@@ -35,6 +35,14 @@ class Config(Table):
     analysis: list[Analysis] = Field(min_length=1)
     flags: Flags = Field(default_factory=Flags)
     resources: Resources = Field(default_factory=Resources)
+
+    @property
+    def tables(self) -> dict[str, Data]:
+        """Every table that a run reads, by a name that is safe in SQL."""
+        tables, data = {"people": self.data}, self.data
+        if isinstance(self.design, TwoPhase) and (own := self.design.phase_one):
+            tables["phase_one"] = Data.model_validate(own.model_dump() | {"where": data.where, "missing": data.missing})
+        return tables
 
     @model_validator(mode="after")
     def _analyses_fit_the_design(self) -> Self:

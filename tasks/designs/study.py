@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pafflow.config.analysis import Analysis
-from pafflow.config.design import DesignTable, PhaseOne, Replicates
+from pafflow.config.design import DesignTable, Replicates
+from pafflow.notes import Note
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
+from pafflow.tasks.statistics.binary import BinaryEstimator
 from pafflow.tasks.statistics.cell import Cell
-from pafflow.tasks.statistics.estimators import Estimator, Total, observed
-from pafflow.tasks.statistics.models.fit import Fit
+from pafflow.tasks.statistics.estimators import Estimator
 from pafflow.tasks.statistics.models.glm import Logistic, Poisson
 from pafflow.tasks.statistics.models.likelihood import Likelihood
 
@@ -31,11 +32,7 @@ class Sampling:
     year: str | None = None
     averages_years: bool = False  # each year's weights stand for the whole population
     phase_two: str | None = None
-    phase_one: PhaseOne | None = None
-
-    @property
-    def has_phases(self) -> bool:
-        return bool(self.phase_two or self.phase_one)
+    has_phases: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,22 +63,14 @@ class Study:
         return (Poisson if link == "log" else Logistic)(rows.case, rows.weight, np.zeros_like(rows.case))
 
     def estimator(self, analysis: Analysis) -> Estimator:
-        return Estimator(
-            fitted_cases=analysis.estimator == "greenland-drescher",
-            logit_risks=self.samples_population and analysis.link == "logit",
-        )
-
-    def counts(self, cell: Cell, fit: Fit | None, exposed: Mask) -> list[Total]:
-        """The population, its cases and its exposed cases. With oversampled cases, they stand for the population."""
-        rows = cell.rows
-        population = rows.case | self.samples_population
-        return [observed(rows.weight, counted) for counted in (population, rows.case, rows.case & exposed)]
+        logit_risks = self.samples_population and analysis.link == "logit"
+        return BinaryEstimator(analysis.estimator == "greenland-drescher", logit_risks, self.samples_population)
 
     def intercept_correction(self, cell: Cell) -> tuple[float, float]:
         """What to add to the fitted intercept, and to its variance."""
         return 0.0, 0.0
 
-    def notes(self, cell: Cell) -> list[str]:
+    def notes(self, cell: Cell) -> list[Note]:
         return []
 
     def lacks_variance(self, psus: float, strata: int) -> bool:

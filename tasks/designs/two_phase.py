@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from pafflow.config.analysis import Analysis
 from pafflow.config.design import TwoPhase
+from pafflow.notes import Note
 from pafflow.tasks.designs.study import Sampling, Study
-from pafflow.tasks.statistics.arrays import Floats, Mask
-from pafflow.tasks.statistics.cell import Cell
-from pafflow.tasks.statistics.estimators import Total, fitted_cases
+from pafflow.tasks.results.remarks import Remark
+from pafflow.tasks.statistics.arrays import Floats
+from pafflow.tasks.statistics.binary import BinaryEstimator, fitted_cases
+from pafflow.tasks.statistics.cell import Cell, Target
+from pafflow.tasks.statistics.estimators import Estimator, Total
 from pafflow.tasks.statistics.models import two_phase
 from pafflow.tasks.statistics.models.fit import Fit
 from pafflow.tasks.statistics.models.likelihood import Likelihood
@@ -14,9 +18,17 @@ from pafflow.tasks.statistics.models.likelihood import Likelihood
 RARE = 0.1  # the risk above which an odds ratio is too far from the risk ratio
 
 
+class PhaseOneEstimator(BinaryEstimator):
+    def counts(self, cell: Cell, fit: Fit | None, target: Target) -> list[Total]:
+        """The cases are phase one's, and only the model says how many of them are exposed."""
+        exposed = cell.exposed[target.counterfactual]
+        cases = Total(_phase_one(cell)[:, 1].sum(), np.zeros(len(exposed)))
+        return [cases, cases, fitted_cases(fit, exposed) if fit else Total(np.nan, cases.values)]
+
+
 class TwoPhaseStudy(Study):
     def __init__(self, design: TwoPhase) -> None:
-        sampling = Sampling(strata=design.strata, blocks=True, phase_two=design.phase_two, phase_one=design.phase_one)
+        sampling = Sampling(strata=design.strata, blocks=True, phase_two=design.phase_two, has_phases=True)
         super().__init__(design, sampling)
         self.prospective = design.prospective
 
@@ -26,23 +38,16 @@ class TwoPhaseStudy(Study):
             rows.case, rows.weight, np.zeros_like(rows.case), rows.block, _phase_one(cell)
         )
 
-    def counts(self, cell: Cell, fit: Fit | None, exposed: Mask) -> list[Total]:
-        """The cases are phase one's, and only the model says how many of them are exposed."""
-        nothing = np.zeros(len(exposed))
-        cases = Total(_phase_one(cell)[:, 1].sum(), nothing)
-        return [cases, cases, fitted_cases(fit, exposed) if fit else Total(np.nan, nothing)]
+    def estimator(self, analysis: Analysis) -> Estimator:
+        return PhaseOneEstimator(fitted_cases=True, logit_risks=False, samples_population=False)
 
     def intercept_correction(self, cell: Cell) -> tuple[float, float]:
         controls, cases = _phase_one(cell).sum(axis=0)
         return (0.0, 0.0) if self.prospective else (-np.log(cases / controls), -1 / cases - 1 / controls)
 
-    def notes(self, cell: Cell) -> list[str]:
+    def notes(self, cell: Cell) -> list[Note]:
         controls, cases = _phase_one(cell).sum(axis=0)
-        if self.prospective and cases > RARE * (cases + controls):
-            return [
-                f"the risk in phase one is over {RARE:.0%}, so the odds ratio overstates the risk ratio and the PAF"
-            ]
-        return []
+        return [Remark.COMMON_OUTCOME(RARE)] * bool(self.prospective and cases > RARE * (cases + controls))
 
 
 def _phase_one(cell: Cell) -> Floats:

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from pafflow.notes import worded
 from pafflow.tasks.estimates.frames import Frames
 from pafflow.tasks.estimates.groups import Group, place_in_by, reference_level, with_label
-from pafflow.tasks.estimates.numbers import Figures
+from pafflow.tasks.estimates.summary import Estimates
 from pafflow.tasks.fitting.tally import merge
+from pafflow.tasks.results.remarks import Remark, Said
 from pafflow.tasks.sampling.patterns import Patterns
 from pafflow.tasks.statistics.estimate import variances_of_differences
 from pafflow.tasks.statistics.intervals import holm, p_value, quantile, wald_interval
@@ -41,13 +43,9 @@ def pair_rows(patterns: Patterns, groups: list[Group]) -> list[Pair]:
 
 
 def contrast_table(
-    frames: Frames,
-    patterns: Patterns,
-    groups: list[Group],
-    figures: Figures,
-    flags: list[str | None],
-    pairs: list[Pair],
-) -> pl.DataFrame:
+    frames: Frames, estimates: Estimates, said: list[Said], pairs: list[Pair]
+) -> tuple[pl.DataFrame, list[Said]]:
+    patterns, groups, numbers = estimates.patterns, estimates.groups, estimates.numbers
     analysis, targets = patterns.plan.analysis, len(patterns.plan.targets)
     difference, se, df = np.full((3, len(pairs), targets), np.nan)
     sharing = defaultdict(list)
@@ -56,17 +54,17 @@ def contrast_table(
             sharing[pair.reference].append(index)
     for reference, indices in sharing.items():
         rows, base = [pairs[index].row for index in indices], groups[reference]
-        estimates = [groups[row].totals.map(paf) for row in rows]
-        difference[indices] = figures.columns["paf"][rows] - figures.columns["paf"][reference]
-        se[indices] = np.sqrt(variances_of_differences(estimates, base.totals.map(paf)))
+        pafs = [groups[row].totals.map(paf) for row in rows]
+        difference[indices] = numbers.paf.value[rows] - numbers.paf.value[reference]
+        se[indices] = np.sqrt(variances_of_differences(pafs, base.totals.map(paf)))
         within = set(base.cells)
         both = [
             base.tally if groups[row].cells[0] in within else merge([base.tally, groups[row].tally]) for row in rows
         ]
         df[indices] = patterns.degrees_of_freedom(np.array([tally.psus_less_strata for tally in both]))[:, None]
         if analysis.small_sample:
-            df[indices] = np.minimum(df[indices], figures.columns["df"][rows] + figures.columns["df"][reference])
-        se[indices] += 0 * (figures.columns["paf_se"][rows] + figures.columns["paf_se"][reference])  # empty with theirs
+            df[indices] = np.minimum(df[indices], numbers.df[rows] + numbers.df[reference])
+        se[indices] += 0 * (numbers.paf.se[rows] + numbers.paf.se[reference])  # empty with theirs
 
     lower, upper = wald_interval(difference, se, quantile(analysis.level, df))
     p = p_value(difference, se, df)
@@ -75,16 +73,14 @@ def contrast_table(
         family = np.array([pair.column == column for pair in pairs])
         adjusted[family] = np.column_stack([holm(of_target) for of_target in p[family].T])
 
-    def flag(pair: Pair, target: int) -> str | None:
-        texts = (flags[row * targets + target] for row in (pair.row, pair.reference) if row is not None)
-        return "; ".join(dict.fromkeys(reason for text in texts if text for reason in text.split("; "))) or None
-
-    def note(index: int, target: int) -> str | None:
-        if np.isnan(difference[index, target]):
-            return "this row or its reference has no estimate"
-        return "no limits: too few PSUs" if np.isnan(lower[index, target]) else None
+    def remarks(index: int, pair: Pair, target: int) -> Said:
+        both = (said[row * targets + target] for row in (pair.row, pair.reference) if row is not None)
+        why = Remark.NOTHING_TO_COMPARE if np.isnan(difference[index, target]) else Remark.TOO_FEW_PSUS
+        flags = dict.fromkeys(flag for each in both for flag in each.flags)
+        return Said(list(flags), [why()] if np.isnan(lower[index, target]) else [])
 
     each = [(index, pair, target) for index, pair in enumerate(pairs) for target in range(targets)]
+    own = [remarks(*row) for row in each]
     columns = {
         "scenario": [patterns.plan.targets[target].name for _, _, target in each],
         "compared": [pair.column for _, pair, _ in each],
@@ -96,7 +92,8 @@ def contrast_table(
         "df": df,
         "p_value": p,
         "p_adjusted": adjusted,
-        "flag": [flag(pair, target) for _, pair, target in each],
-        "note": [note(index, target) for index, _, target in each],
+        "flag": [worded(row.flags) for row in own],
+        "note": [worded(row.notes) for row in own],
     }
-    return frames.make("contrasts", [group.labels for group in groups], [pair.row for _, pair, _ in each], columns)
+    labels = [group.labels for group in groups]
+    return frames.make("contrasts", labels, [pair.row for _, pair, _ in each], columns), own

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from pafflow.tasks.estimates.frames import Frames
-from pafflow.tasks.fitting.batches import CellResult
+from pafflow.tasks.fitting.cell_result import CellResult
 from pafflow.tasks.sampling.patterns import Patterns
 from pafflow.tasks.statistics.arrays import Floats
 from pafflow.tasks.statistics.intervals import quantile, ratio_interval
@@ -19,7 +19,7 @@ def model_table(frames: Frames, labels: Labels, cells: list[CellResult]) -> pl.D
         "model": [attempt.formula for attempt in attempts],
         "fit": [attempt.kind for attempt in attempts],
         "status": ["failed" if attempt.failure else "used" for attempt in attempts],
-        "reason": [attempt.failure or None for attempt in attempts],
+        "reason": [attempt.failure and str(attempt.failure) for attempt in attempts],
         "iterations": [attempt.iterations for attempt in attempts],
         "minus_2_log_likelihood": [attempt.minus_2_log_likelihood for attempt in attempts],
     }

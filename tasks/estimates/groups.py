@@ -7,15 +7,13 @@ from itertools import combinations
 
 from pafflow.config.analysis import US_2000, Analysis
 from pafflow.errors import PafflowError, listing
-from pafflow.tasks.fitting.batches import CellResult
+from pafflow.tasks.fitting.cell_result import CellResult
 from pafflow.tasks.fitting.tally import Tally, merge
 from pafflow.tasks.results.levels import find_level, in_order
-from pafflow.tasks.results.schema import ALL, STANDARDIZED
+from pafflow.tasks.results.schema import ALL, STANDARDIZED, Kind, Labels
 from pafflow.tasks.sampling.totals import CellTable
 from pafflow.tasks.statistics.estimate import Estimate, add
 from pafflow.tasks.statistics.measures import scaled, standard_part
-
-Labels = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class Group:
     cells: list[int]
     totals: Estimate
     tally: Tally
-    kind: str = "cell"  # or ALL, or STANDARDIZED
+    kind: Kind = Kind.CELL
     lacking: tuple[str, ...] = ()  # levels of the standard population that have nobody here
 
 
@@ -87,7 +85,7 @@ def build_groups(analysis: Analysis, table: CellTable, results: list[CellResult]
         members = defaultdict(list)
         for cell in cells:
             members[tuple(ALL if place in places else label for place, label in enumerate(cell.labels))].append(cell)
-        groups += [_sum(labels, parts, ALL) for labels, parts in members.items()]
+        groups += [_sum(labels, parts, Kind.TOTAL) for labels, parts in members.items()]
     for name in analysis.standardize:
         groups += _standardize(groups, place_in_by(analysis, name), standard_shares(analysis, name, table.labels))
 
@@ -96,7 +94,7 @@ def build_groups(analysis: Analysis, table: CellTable, results: list[CellResult]
     return sorted(groups, key=lambda group: [rank[label] for rank, label in zip(ranks, group.labels, strict=True)])
 
 
-def _sum(labels: Labels, parts: list[Group], kind: str) -> Group:
+def _sum(labels: Labels, parts: list[Group], kind: Kind) -> Group:
     """A cell enters a replicate in which it has no estimate as it would the total: with no attributable cases."""
     totals = add([part.totals.zero_if_failed() for part in parts])
     return Group(labels, [cell for part in parts for cell in part.cells], totals, merge([p.tally for p in parts]), kind)
@@ -116,5 +114,5 @@ def _standardize(groups: list[Group], place: int, shares: dict[str, float]) -> l
             )
             for part in parts
         ]
-        standardized.append(replace(_sum(labels, weighted, STANDARDIZED), lacking=lacking))
+        standardized.append(replace(_sum(labels, weighted, Kind.STANDARDIZED), lacking=lacking))
     return standardized

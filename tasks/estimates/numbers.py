@@ -6,31 +6,35 @@ import numpy as np
 
 from pafflow.tasks.estimates.groups import Group
 from pafflow.tasks.estimates.years import Years, count_years
-from pafflow.tasks.fitting.batches import CellResult
-from pafflow.tasks.results.schema import STANDARDIZED
+from pafflow.tasks.fitting.cell_result import CellResult
+from pafflow.tasks.results.schema import Kind
 from pafflow.tasks.sampling.patterns import Patterns
-from pafflow.tasks.statistics import approximations
 from pafflow.tasks.statistics.arrays import Floats, Mask
 from pafflow.tasks.statistics.estimators import CASES, POPULATION
 from pafflow.tasks.statistics.intervals import (
-    INTERVALS,
     Limits,
+    Measured,
     effective_cases,
     quantile,
     ratio_interval,
     small_sample_df,
-    wald_interval,
 )
-from pafflow.tasks.statistics.measures import MEASURES, measures
+from pafflow.tasks.statistics.measures import measures
+from pafflow.tasks.variances.variance import Fractions
 
-COUNTS = ("population", "weighted_cases", "attributable", "attributable_se")
 
-
-@dataclass(frozen=True)
-class Figures:
+@dataclass
+class Numbers(Fractions):
     """Arrays are (groups, targets), and NaN is empty."""
 
-    columns: dict[str, Floats]
+    n: Floats
+    cases: Floats
+    weighted_cases: Floats
+    share_missing: Floats
+    prevalence: Measured
+    exposed_among_cases: Measured
+    crude_paf: Measured
+    crude_ratio: Floats
     intervals: dict[str, Limits]
     estimable: Mask
     share_not_estimable: Floats  # of the weighted cases, in cells without an estimate
@@ -41,84 +45,81 @@ class Figures:
     years: list[Years]
     without_variance: Mask  # (groups,)
 
+    def columns(self, level: float) -> dict[str, Floats]:
+        columns = {**vars(self), "ratio": np.exp(self.log_ratio.value)}
+        t = quantile(level, self.df)
+        columns["ratio_lower"], columns["ratio_upper"] = ratio_interval(self.log_ratio.value, self.log_ratio.se, t)
+        for name, each in vars(self).items():
+            if isinstance(each, Measured):
+                columns |= {name: each.value} | {f"{name}_{of}": getattr(each, of) for of in ("se", "lower", "upper")}
+        return columns
 
-def compute_figures(patterns: Patterns, results: list[CellResult], groups: list[Group]) -> Figures:
-    analysis, study = patterns.plan.analysis, patterns.study
-    targets = patterns.plan.targets
 
-    def per_group(values: list[float]) -> Floats:
+def compute_numbers(patterns: Patterns, results: list[CellResult], groups: list[Group]) -> Numbers:
+    analysis, study, targets = patterns.plan.analysis, patterns.study, patterns.plan.targets
+
+    def per_group(values: list[float] | Floats) -> Floats:
         return np.repeat(np.array(values, dtype=float)[:, None], len(targets), axis=1)
 
-    columns = _measures(groups)
-    totals = np.array([group.totals.value for group in groups])
-    years = count_years(patterns.cells, groups)
-    incomplete = per_group([patterns.cells.incomplete_weight[group.cells].sum() for group in groups])
-    columns |= {
-        "n": per_group([group.tally.n for group in groups]),
-        "cases": per_group([group.tally.cases for group in groups]),
-        "population": totals[..., POPULATION].copy(),
-        "weighted_cases": totals[..., CASES].copy(),
-        "share_missing": incomplete / (incomplete + per_group([group.tally.weight for group in groups])),
-    }
-    psus_less_strata = np.array([group.tally.psus_less_strata for group in groups])
-    columns["df"] = design_df = per_group(list(patterns.degrees_of_freedom(psus_less_strata)))
-
-    sums = np.array([group.tally.case_sums for group in groups])
+    tallies, years = [group.tally for group in groups], count_years(patterns.cells, groups)
+    df = design_df = per_group(patterns.degrees_of_freedom(np.array([tally.psus_less_strata for tally in tallies])))
+    sums = np.array([tally.case_sums for tally in tallies])
     effective = effective_cases(*np.moveaxis(sums, -1, 0))
     variables, counterfactuals = patterns.covariates.variables, patterns.plan.counterfactuals
-    discrete = np.array(
-        [all(variables[alias].is_discrete for alias in counterfactuals[t.counterfactual]) for t in targets]
-    )
+    discrete = np.array([all(variables[a].is_discrete for a in counterfactuals[t.counterfactual]) for t in targets])
     if analysis.small_sample:
-        columns["df"] = small_sample_df(columns["df"], effective[..., 0], np.where(discrete, effective[..., 1], 0))
+        df = small_sample_df(df, effective[..., 0], np.where(discrete, effective[..., 1], 0))
 
     # One PSU shows no variation: an SE of 0 would be read as certainty.
-    without_variance = np.array([study.lacks_variance(group.tally.psus, len(group.tally.strata)) for group in groups])
-    estimable, share_not_estimable, has_crude = _estimable(results, groups)
-    _add_ratios(columns, results, groups)
-    if analysis.variance == "vaish":
-        _use_vaish(columns, results, groups)
-    for name in ("attributable", "attributable_se"):
-        columns[name] *= columns["population"]
-    for name in COUNTS:
-        columns[name] /= per_group(
-            [np.nan if g.kind == STANDARDIZED else y.pooled for g, y in zip(groups, years, strict=True)]
-        )
-
-    def blank(where: Mask | bool, *names: str) -> None:
-        for name in names:
-            for column in {name, f"{name}_se"} & set(columns):
-                columns[column] = np.where(where, np.nan, columns[column])
-
-    blank(~estimable, "paf", "attributable", "log_ratio")
-    blank(analysis.variance == "bonferroni", "paf_se", "attributable_se")
-    blank(~(estimable & has_crude), "crude_paf")
-    blank(not study.samples_population, "population", "prevalence")
-    blank(np.array([[bool(group.lacking)] for group in groups]), "prevalence", "exposed_among_cases")
-    blank(without_variance[:, None], *(name for name in columns if name.endswith("_se")))
-    intervals = _add_limits(columns, patterns, results, groups)
-    return Figures(
-        columns,
-        intervals,
-        estimable,
-        share_not_estimable,
-        sums[..., 0],
-        effective,
-        discrete,
-        design_df,
-        years,
-        without_variance,
-    )
-
-
-def _measures(groups: list[Group]) -> dict[str, Floats]:
+    without_variance = np.array([study.lacks_variance(tally.psus, len(tally.strata)) for tally in tallies])
     estimates = (group.totals.map(measures) for group in groups)
-    value, se = np.array([(estimate.value, estimate.standard_error()) for estimate in estimates]).swapaxes(0, 1)
-    columns = {}
-    for place, name in enumerate(MEASURES):
-        columns[name] = value[..., place]
-        columns[f"{name}_se"] = np.where(np.isnan(value[..., place]), np.nan, se[..., place])
-    return columns
+    value, se = np.array([(each.value, each.standard_error()) for each in estimates]).transpose(1, 3, 0, 2)
+    # Cells have a model each, so no one ratio describes a total.
+    ratios = np.array([(result.log_ratio, result.log_ratio_se, result.crude_log_ratio) for result in results])
+    ratios = np.array([ratios[group.cells[0]] + (0 if group.kind == Kind.CELL else np.nan) for group in groups])
+    se[:, without_variance] = ratios[without_variance, 1] = np.nan
+    prevalence, exposed, paf, per_person, crude_paf = map(Measured, value, se)
+
+    totals = np.array([group.totals.value for group in groups])
+    population = totals[..., POPULATION]
+    pooled = per_group(
+        [np.nan if g.kind == Kind.STANDARDIZED else y.pooled for g, y in zip(groups, years, strict=True)]
+    )
+    incomplete = per_group([patterns.cells.incomplete_weight[group.cells].sum() for group in groups])
+    estimable, share_not_estimable, has_crude = _estimable(results, groups)
+    numbers = Numbers(
+        paf=paf,
+        attributable=Measured(per_person.value * population / pooled, per_person.se * population / pooled),
+        log_ratio=Measured(ratios[:, 0], ratios[:, 1]),
+        population=population / pooled if study.samples_population else population * np.nan,
+        df=df,
+        two_by_two=[results[group.cells[0]].two_by_two for group in groups],
+        n=per_group([tally.n for tally in tallies]),
+        cases=per_group([tally.cases for tally in tallies]),
+        weighted_cases=totals[..., CASES] / pooled,
+        share_missing=incomplete / (incomplete + per_group([tally.weight for tally in tallies])),
+        prevalence=prevalence,
+        exposed_among_cases=exposed,
+        crude_paf=crude_paf,
+        crude_ratio=np.exp(ratios[:, 2]),
+        intervals={},
+        estimable=estimable,
+        share_not_estimable=share_not_estimable,
+        case_counts=sums[..., 0],
+        effective_cases=effective,
+        needs_unexposed=discrete,
+        design_df=design_df,
+        years=years,
+        without_variance=without_variance,
+    )
+    for each in (paf, numbers.attributable, numbers.log_ratio):
+        each.blank(~estimable)
+    lacking = np.array([[bool(group.lacking)] for group in groups])
+    crude_paf.blank(~(estimable & has_crude))
+    prevalence.blank(lacking | (not study.samples_population))
+    exposed.blank(lacking)
+    numbers.intervals = patterns.variance.add_limits(numbers, analysis)
+    return numbers
 
 
 def _estimable(results: list[CellResult], groups: list[Group]) -> tuple[Mask, Floats, Mask]:
@@ -130,46 +131,3 @@ def _estimable(results: list[CellResult], groups: list[Group]) -> tuple[Mask, Fl
         np.array([cases[group.cells] @ ~has_estimate[group.cells] / cases[group.cells].sum() for group in groups]),
         np.array([~lacks_crude[group.cells].any(axis=0) for group in groups]),
     )
-
-
-def _add_ratios(columns: dict[str, Floats], results: list[CellResult], groups: list[Group]) -> None:
-    """Cells have a model each, so no one ratio describes a total."""
-    ratios = np.array([(result.log_ratio, result.log_ratio_se, result.crude_log_ratio) for result in results])
-    of_groups = np.array([ratios[group.cells[0]] + (0 if group.kind == "cell" else np.nan) for group in groups])
-    columns["log_ratio"], columns["log_ratio_se"] = of_groups[:, 0], of_groups[:, 1]
-    columns["crude_ratio"] = np.exp(of_groups[:, 2])
-
-
-def _use_vaish(columns: dict[str, Floats], results: list[CellResult], groups: list[Group]) -> None:
-    for row, group in enumerate(groups):
-        result = results[group.cells[0]]
-        assert result.two_by_two is not None
-        se = approximations.vaish_khavjou(result.two_by_two, result.log_ratio[0], result.log_ratio_se[0])
-        columns["paf_se"][row], columns["attributable_se"][row] = se
-
-
-def _add_limits(
-    columns: dict[str, Floats], patterns: Patterns, results: list[CellResult], groups: list[Group]
-) -> dict[str, Limits]:
-    analysis = patterns.plan.analysis
-    t = quantile(analysis.level, columns["df"])
-    intervals = {name: interval(columns["paf"], columns["paf_se"], t) for name, interval in INTERVALS.items()}
-    limits = {
-        "paf": intervals[analysis.interval],
-        "attributable": wald_interval(columns["attributable"], columns["attributable_se"], t),
-        "ratio": ratio_interval(columns["log_ratio"], columns["log_ratio_se"], t),
-    }
-    if analysis.variance == "bonferroni":
-        intervals = {"bonferroni": limits["paf"]}
-        for row, group in enumerate(groups):
-            ratio = columns["log_ratio"][row, 0], columns["log_ratio_se"][row, 0]
-            table = results[group.cells[0]].two_by_two
-            assert table is not None
-            paf, per_person = approximations.bonferroni(table, *ratio, analysis.level, columns["df"][row, 0])
-            for end in (0, 1):
-                limits["paf"][end][row] = paf[end]
-                limits["attributable"][end][row] = per_person[end] * columns["population"][row]
-    columns["ratio"] = np.exp(columns["log_ratio"])
-    for name, (lower, upper) in limits.items():
-        columns[f"{name}_lower"], columns[f"{name}_upper"] = lower, upper
-    return intervals

@@ -6,97 +6,95 @@ from collections.abc import Iterator
 import numpy as np
 
 from pafflow.errors import listing
+from pafflow.notes import Note
 from pafflow.tasks.estimates.groups import Group
-from pafflow.tasks.estimates.numbers import Figures
-from pafflow.tasks.fitting.batches import CellResult
-from pafflow.tasks.results.schema import STANDARDIZED
+from pafflow.tasks.estimates.numbers import Numbers
+from pafflow.tasks.fitting.cell_result import CellResult
+from pafflow.tasks.results.remarks import Remark
+from pafflow.tasks.results.schema import Kind
 from pafflow.tasks.sampling.patterns import Patterns
 
 
 def describe_rows(
-    patterns: Patterns, figures: Figures, results: list[CellResult], groups: list[Group]
-) -> Iterator[tuple[str, str | None, str | None]]:
+    patterns: Patterns, numbers: Numbers, results: list[CellResult], groups: list[Group]
+) -> Iterator[tuple[str, str | None, list[Note]]]:
     """The status, model and note of each group and target, in that order."""
     for row, group in enumerate(groups):
         cells = [results[cell] for cell in group.cells]
         for target in range(len(patterns.plan.targets)):
             used = [cell for cell in cells if not cell.obstacles[target]]
             models = {cell.attempts[-1].formula for cell in used}
-            if group.kind == "cell":
+            if group.kind == Kind.CELL:
                 notes = _cell_notes(cells[0], target)
             else:
-                notes = _total_notes(group, used, figures.share_not_estimable[row, target])
+                notes = _total_notes(group, used, numbers.share_not_estimable[row, target])
             notes += _sets_left_out(patterns, group)
-            if figures.estimable[row, target]:
+            if numbers.estimable[row, target]:
                 plain = len(used) == len(cells) and all(len(cell.attempts) == 1 for cell in used)
                 status, model = "ok" if plain else "fallback", models.pop() if len(models) == 1 else "several"
                 notes += dict.fromkeys(note for cell in cells for note in cell.notes)
-                notes += _outside_range(patterns, used, target) + _figure_notes(patterns, figures, group, row, target)
+                notes += _outside_range(patterns, used, target) + _number_notes(patterns, numbers, group, row, target)
             else:
                 status, model = "not_estimable", None
-            yield status, model, "; ".join([*notes, *patterns.notes]) or None
+            yield status, model, [*notes, *patterns.notes]
 
 
-def _cell_notes(cell: CellResult, target: int) -> list[str]:
-    failures = [attempt for attempt in cell.attempts if attempt.failure]
+def _cell_notes(cell: CellResult, target: int) -> list[Note]:
+    failures = [attempt.failure for attempt in cell.attempts if attempt.failure]
     if obstacle := cell.obstacles[target]:
         if not cell.tally.n:
-            return ["nobody here can be analysed"]
-        return [f"{obstacle} ({failures[0].failure})" if failures and failures[0].failure != obstacle else obstacle]
+            return [Remark.NOBODY()]
+        return [Remark.BECAUSE(obstacle, failures[0]) if failures and failures[0] != obstacle else obstacle]
     notes = []
     if failures:
-        kind = cell.attempts[-1].kind
-        used = "used the limit of the full model" if kind == "limit" else f"used fallback {len(failures)}"
-        notes.append(f"the model failed ({failures[0].failure}): {used}")
+        in_limit = cell.attempts[-1].kind == "limit"
+        notes.append(Remark.USED_LIMIT(failures[0]) if in_limit else Remark.USED_FALLBACK(failures[0], len(failures)))
     by_reason = defaultdict(list)
     for term, reason in cell.coefficients.dropped.items():
         by_reason[reason].append(term)
-    return notes + [f"dropped as {reason}: {listing(terms, 6)}" for reason, terms in by_reason.items()]
+    return notes + [Remark.DROPPED(reason, listing(terms, 6)) for reason, terms in by_reason.items()]
 
 
-def _total_notes(group: Group, used: list[CellResult], share_not_estimable: float) -> list[str]:
+def _total_notes(group: Group, used: list[CellResult], share_not_estimable: float) -> list[Note]:
     if group.lacking:
-        return [f"not standardised, as it has nobody in {listing(group.lacking)}"]
+        return [Remark.NOT_STANDARDISED(listing(group.lacking))]
     if not used:
-        return ["none of its cells has an estimate"]
+        return [Remark.NO_CELL_ESTIMATED()]
     cells, notes = len(group.cells), []
     if fell_back := sum(len(cell.attempts) > 1 for cell in used):
-        notes.append(f"{fell_back:,} of {cells:,} cells fell back")
+        notes.append(Remark.CELLS_FELL_BACK(fell_back, cells))
     if len(used) < cells:
-        notes.append(
-            f"{cells - len(used):,} of {cells:,} cells, with {share_not_estimable:.1%} of the cases, have no estimate "
-            "and enter with none attributable"
-        )
+        notes.append(Remark.CELLS_WITHOUT_ESTIMATE(cells - len(used), cells, share_not_estimable))
     return notes
 
 
-def _sets_left_out(patterns: Patterns, group: Group) -> list[str]:
+def _sets_left_out(patterns: Patterns, group: Group) -> list[Note]:
     counts = {why: int(of_cells[group.cells].sum()) for why, of_cells in patterns.left_out.items()}
-    return [f"left out {sets:,} set{'s' * (sets > 1)} {why}" for why, sets in counts.items() if sets]
+    return [Remark.SETS_LEFT_OUT(sets, "s" * (sets > 1), why) for why, sets in counts.items() if sets]
 
 
-def _outside_range(patterns: Patterns, cells: list[CellResult], target: int) -> list[str]:
+def _outside_range(patterns: Patterns, cells: list[CellResult], target: int) -> list[Note]:
     counterfactual = patterns.plan.targets[target].counterfactual
     names = {name for cell in cells for name in patterns.covariates.outside_range(counterfactual, cell.patterns)}
-    return [f"takes {listing(sorted(names))} outside the observed range"] if names else []
+    return [Remark.OUTSIDE_RANGE(listing(sorted(names)))] if names else []
 
 
-def _figure_notes(patterns: Patterns, figures: Figures, group: Group, row: int, target: int) -> list[str]:
-    analysis, columns, notes = patterns.plan.analysis, figures.columns, []
-    if figures.without_variance[row]:
-        notes.append("no SE or limits: everyone here is in one cluster or set")
-    elif columns["df"][row, target] <= 0:
-        notes.append("no limits: 0 degrees of freedom")
-    elif np.isnan(columns["paf_lower"][row, target]):
-        notes.append("no limits: the variance could not be estimated")
-    elif np.isinf(columns["paf_lower"][row, target]):
-        notes.append("the interval has no finite lower limit")
-    elif analysis.interval == "logit" and analysis.variance != "bonferroni" and columns["paf"][row, target] <= 0:
-        notes.append("log interval, as the logit interval needs a PAF above 0")
-    pooled, present = figures.years[row]
-    if pooled > 1 and group.kind != STANDARDIZED:
+def _number_notes(patterns: Patterns, numbers: Numbers, group: Group, row: int, target: int) -> list[Note]:
+    lower, notes = numbers.paf.lower[row, target], []
+    if numbers.without_variance[row]:
+        notes.append(Remark.ONE_CLUSTER())
+    elif numbers.df[row, target] <= 0:
+        notes.append(Remark.NO_DF())
+    elif np.isnan(lower):
+        notes.append(Remark.NO_VARIANCE())
+    elif np.isinf(lower):
+        notes.append(Remark.NO_LOWER_LIMIT())
+    else:
+        notes += patterns.variance.notes(patterns.plan.analysis, numbers.paf.value[row, target])
+    pooled, present = numbers.years[row]
+    if pooled > 1 and group.kind != Kind.STANDARDIZED:
         gaps = f", though it has nobody in {pooled - present} of them" if present < pooled else ""
-        notes.append(f"counts are yearly averages over {pooled} years{gaps}")
+        notes.append(Remark.YEARLY(pooled, gaps))
     if not patterns.study.samples_population:
-        notes.append("attributable cases are among the study's cases")
+        notes.append(Remark.AMONG_STUDY_CASES())
     return notes

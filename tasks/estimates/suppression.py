@@ -2,28 +2,33 @@
 
 import polars as pl
 
-from pafflow.config.analysis import Analysis
 from pafflow.tasks.estimates.contrasts import Pair
+from pafflow.tasks.estimates.frames import Frames
 from pafflow.tasks.estimates.groups import Group
+from pafflow.tasks.results.remarks import Remark, Said
 from pafflow.tasks.results.schema import PUBLISHED
 
 
 def suppress(
-    tables: dict[str, pl.DataFrame], analysis: Analysis, by: dict[str, str], groups: list[Group], pairs: list[Pair]
+    tables: dict[str, pl.DataFrame], said: dict[str, list[Said]], frames: Frames, groups: list[Group], pairs: list[Pair]
 ) -> dict[str, pl.DataFrame]:
-    published = {name: tables[name] for name in PUBLISHED}
+    """The published tables. What is `said` of their rows is changed to match."""
+    analysis, layout = frames.analysis, frames.layout
+    published = {name: tables[name] for name in (*PUBLISHED, "people")}
     hidden = [group.tally.cases < (analysis.suppress_below or 0) for group in groups]
     if not any(hidden):
         return published
-    targets = len(tables["estimates"]) // len(groups)
-    why = f"suppressed: fewer than {analysis.suppress_below} cases"
-    published["estimates"] = _blank(tables["estimates"], [each for each in hidden for _ in range(targets)], note=why)
+    targets, note = len(tables["estimates"]) // len(groups), Remark.SUPPRESSED(analysis.suppress_below)
+    why = str(note)
     either = [hidden[pair.row] or (pair.reference is not None and hidden[pair.reference]) for pair in pairs]
-    published["contrasts"] = _blank(tables["contrasts"], [each for each in either for _ in range(targets)], note=why)
+    for name, hide in (("estimates", hidden), ("contrasts", either)):
+        rows = [each for each in hide for _ in range(targets)]
+        published[name] = _blank(tables[name], rows, note=why, **{layout.name("suppressed"): True})
+        said[name] = [Said([], [note]) if gone else each for each, gone in zip(said[name], rows, strict=True)]
 
     # Why a term was dropped, or a model failed, can say that a subgroup has no cases. One row a cell is left to say so.
     labels = {group.labels for group, hide in zip(groups, hidden, strict=True) if hide}
-    keys = [by[name.lower()] for name in analysis.by]
+    keys = [layout.by[name.lower()] for name in analysis.by]
     for name, words in (
         ("coefficients", {"note": why, "term": None}),
         ("models", {"reason": why, "fit": None, "status": None}),
@@ -37,7 +42,7 @@ def suppress(
     return published
 
 
-def _blank(table: pl.DataFrame, rows: list[bool], **words: str | None) -> pl.DataFrame:
+def _blank(table: pl.DataFrame, rows: list[bool], **words: str | bool | None) -> pl.DataFrame:
     """Empty every number in those rows, and replace the words that might give one away."""
     new = (
         {name: None for name, kind in table.schema.items() if kind.is_numeric()} | {"flag": None, "model": None} | words

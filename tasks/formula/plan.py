@@ -1,6 +1,6 @@
 """An analysis in terms of aliases: the columns that it reads, its counterfactuals and the PAFs to report."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from math import comb
 
@@ -22,6 +22,7 @@ class Plan:
     references: dict[str, bool | float | str]
     counterfactuals: list[Counterfactual]
     targets: list[Target]
+    carried: dict[str, str] = field(default_factory=dict)  # numbers that the method needs besides, by their role
 
     @property
     def outcome(self) -> str:
@@ -31,6 +32,11 @@ class Plan:
     def variables(self) -> list[str]:
         """Of all the formulas, so that a cell's people are the same whichever it uses."""
         return list(dict.fromkeys(variable for formula in self.formulas for variable in formula.variables))
+
+    @property
+    def needed(self) -> list[str]:
+        """People who lack one of these are left out."""
+        return [self.outcome, *self.variables, *self.carried.values()]
 
     @property
     def scenario_columns(self) -> list[str]:

@@ -48,6 +48,8 @@ GLOSSARY = {
     "model": "The formula that was fitted. A total whose cells used different ones says several.",
     "flag": "What makes the row unreliable. Empty if nothing was found.",
     "note": "Anything else to know about the row, such as why it is empty or suppressed.",
+    "kind": "What the row is: a cell, a total over cells, or their standardized average.",
+    "suppressed": "Whether the row's numbers are withheld, as it has too few cases to publish.",
     "compared": "The subgroup column whose levels are compared.",
     "reference": "The level that this row is compared with.",
     "difference": "This row's PAF less the reference's.",

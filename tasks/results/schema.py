@@ -1,16 +1,28 @@
 """What a run produces: its tables, and their columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
+from itertools import takewhile
 from pathlib import Path
 
 import polars as pl
 
 from pafflow.config.schema import Config
+from pafflow.errors import PafflowError
 from pafflow.escaping import one_line
 from pafflow.tasks.files.request import Input
+from pafflow.tasks.results.remarks import Said
 
 ALL = "All"
 STANDARDIZED = "Standardized"
+Labels = tuple[str, ...]  # a row's values of `by`
+
+
+class Kind(StrEnum):
+    CELL = "cell"
+    TOTAL = "total"
+    STANDARDIZED = "standardized"
 
 
 def _columns(text: str = "", whole: str = "", real: str = "") -> dict[str, type[pl.DataType]]:
@@ -52,7 +64,39 @@ COLUMNS = {
     "models": _columns(text="model fit status reason", whole="iterations", real="minus_2_log_likelihood"),
     "patterns": _columns(text="pattern", whole="n cases", real="weighted_n weighted_cases fitted_cases log_ratio"),
 }
+# These follow a table's COLUMNS. A `by` column may have one of their names: ours then gets a prefix.
+ADDED: dict[str, dict[str, type[pl.DataType]]] = {"estimates": {"kind": pl.String, "suppressed": pl.Boolean}}
 PUBLISHED = ("estimates", "coefficients", "models", "contrasts")
+_WITHIN_CELL = {"coefficients": ["term"], "models": ["model", "fit"], "contrasts": ["compared", "reference"]}
+
+
+def by_in(table: str, header: Sequence[str]) -> list[str]:
+    """The columns between a table's KEYS and its COLUMNS, in any version of pafflow."""
+    return list(takewhile(lambda name: name not in COLUMNS[table], header[len(KEYS[table]) :]))
+
+
+def row_key(table: str, header: Sequence[str]) -> list[str]:
+    """The columns that tell a published table's rows apart."""
+    return [*KEYS[table], *by_in(table, header), *(name for name in _WITHIN_CELL.get(table, ()) if name in header)]
+
+
+class Layout:
+    """The names of a config's columns."""
+
+    def __init__(self, config: Config) -> None:
+        reserved = {name for table in COLUMNS for name in [*KEYS[table], *COLUMNS[table]]}
+        self.by: dict[str, str] = {}  # by their names in lower case, each as it was first spelt
+        for analysis in config.analysis:
+            for name in analysis.by:
+                if name.lower() in reserved:
+                    raise PafflowError(
+                        f"analysis `{analysis.name}`: `by` names `{name}`, which is also a column of the results. "
+                        f"Give it another name in [variables], as in `{name}_group = '\"{name}\"'`, and use that."
+                    )
+                self.by.setdefault(name.lower(), name)
+
+    def name(self, ours: str) -> str:
+        return self.name(f"pafflow_{ours}") if ours in self.by else ours
 
 
 @dataclass(frozen=True)
@@ -64,10 +108,9 @@ class Results:
     models: pl.DataFrame
     contrasts: pl.DataFrame
     people: pl.DataFrame  # analysis, group, n: rows read, left out for each reason, and analysed
-    unsuppressed: dict[str, pl.DataFrame] = field(
-        repr=False
-    )  # every table of COLUMNS, and `people`, for results.duckdb
+    unsuppressed: dict[str, pl.DataFrame] = field(repr=False)  # every table, for results.duckdb
     notes: list[str]  # warnings about the run as a whole
+    said: dict[str, list[Said]] = field(repr=False)  # for each row of `estimates` and of `contrasts`
     config: Config = field(repr=False)
     inputs: list[Input] = field(repr=False)
     folder: Path | None = None  # where they were written, if they were

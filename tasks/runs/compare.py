@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pafflow.errors import PafflowError
-from pafflow.tasks.results.schema import COLUMNS, KEYS, PUBLISHED, Results
+from pafflow.tasks.results.schema import KEYS, PUBLISHED, Results, by_in, row_key
 from pafflow.tasks.storage.table_files import as_csv
 
 # Another processor or library version moves the last digits. These bounds are far below any printed figure.
 RELATIVE, ABSOLUTE = 1e-8, 1e-10
-# Columns that tell a table's rows apart within a cell, and columns that describe a result without being one.
-_ROW_NAMES = {"coefficients": ("term",), "models": ("model", "fit"), "contrasts": ("compared", "reference")}
+# Columns that describe a result without being one.
 _REMARKS = {"note", "reason", "flag", "iterations"}
 
 Row = dict[str, str]
@@ -73,10 +72,10 @@ def _rows(table: str, content: bytes) -> dict[Key, Row]:
     csv.field_size_limit(2**31 - 1)
     reader = csv.DictReader(io.StringIO(content.decode("utf-8-sig", errors="replace"), newline=""), restval="")
     header = list(reader.fieldnames or ())
-    first = next((place for place, name in enumerate(header) if name in COLUMNS[table]), None)
-    if first is None or header[: len(KEYS[table])] != KEYS[table]:
+    first = len(KEYS[table]) + len(by_in(table, header))
+    if first >= len(header) or header[: len(KEYS[table])] != KEYS[table]:
         raise PafflowError(f"{table}.csv does not have the columns that pafflow wrote. Restore it, or use another run.")
-    names = [*header[:first], *(name for name in _ROW_NAMES.get(table, ()) if name in header)]
+    names = row_key(table, header)
     rows: dict[Key, Row] = {}
     seen: Counter[Key] = Counter()
     for row in reader:

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pafflow.errors import PafflowError, listing
+from pafflow.notes import Note
 from pafflow.tasks.cautions.models import codes_as_numbers, derived_from_exposures
 from pafflow.tasks.designs.study import Study
 from pafflow.tasks.formula.covariates import Covariates, code_covariates
 from pafflow.tasks.formula.matrices import Model, build_models
 from pafflow.tasks.formula.plan import Plan
 from pafflow.tasks.imports import importing
+from pafflow.tasks.results.remarks import Remark
 from pafflow.tasks.sampling.outcome import case_condition
 from pafflow.tasks.sampling.phase_one import (
     Key,
@@ -28,6 +30,8 @@ from pafflow.tasks.sampling.source import Source
 from pafflow.tasks.sampling.totals import CellTable, LinkTable, tabulate_cells, tabulate_covariates, tabulate_links
 from pafflow.tasks.statistics.arrays import Floats, Ints, run_index, run_starts
 from pafflow.tasks.statistics.cell import Cell, Links, Rows
+from pafflow.tasks.variances import VARIANCES
+from pafflow.tasks.variances.variance import Variance
 
 
 @dataclass(frozen=True)
@@ -39,15 +43,20 @@ class Patterns:
     models: list[Model]
     crude: dict[int, Model]
     links: LinkTable
-    stratum_psus: Floats
+    strata: Strata
+    carried: dict[str, Floats]  # by pattern
     people: dict[str, float]  # read, left out for each reason, and analysed
-    notes: list[str]  # on every row
+    notes: list[Note]  # on every row
     warnings: list[str]  # on the run alone
     left_out: dict[str, Ints]  # sets that the design could not use: why, and how many in each cell
     phase_one: list[PhaseOneCounts] | None = None
     psu_groups: PsuGroups | None = None
     replicates: ReplicateWeights | None = None
     replicate_weights: Floats | None = None
+
+    @property
+    def variance(self) -> Variance:
+        return VARIANCES[self.plan.analysis.variance]
 
     def degrees_of_freedom(self, psus_less_strata: Floats) -> Floats:
         return self.study.degrees_of_freedom(psus_less_strata, self.replicates.rank if self.replicates else None)
@@ -69,23 +78,26 @@ class Patterns:
         )
         pattern: Ints = (keys >> 1) & (2**32 - 1)
         n, weight, squares = (np.bincount(row, each).astype(float) for each in (table.n, table.weight, table.squares))
-        replicates = self.replicate_weights
+        replicates, design = self.replicate_weights, (self.strata.psus[stratum], self.strata.scale[stratum])
         return Cell(
             index=index,
             rows=Rows(keys % 2 == 1, n, weight, squares, keys >> 33, pattern),
-            links=Links(row, stratum, cluster, table.n, table.weight, table.squares, self.stratum_psus[stratum]),
+            links=Links(row, stratum, cluster, table.n, table.weight, table.squares, *design),
             models=[model.matrix(pattern, n) for model in self.models],
             crude={counterfactual: model.matrix(pattern, n) for counterfactual, model in self.crude.items()},
             exposed=np.ascontiguousarray(self.covariates.exposed[:, pattern]),
+            carried={role: values[pattern] for role, values in self.carried.items()},
+            replicate_scale=self.replicates.scale if self.replicates else None,
             replicate_weights=None if replicates is None else replicates[:, first_row : first_row + len(keys)].copy(),
             psus=self.psu_groups.of_cell(which) if self.psu_groups else None,
             phase_one=self.phase_one[index].counts if self.phase_one else None,
-            unusable=self.phase_one[index].unusable if self.phase_one else "",
+            unusable=self.phase_one[index].unusable if self.phase_one else None,
         )
 
 
 def tabulate(source: Source, plan: Plan) -> Patterns:
     sample, study, analysis = source.sample, source.study, plan.analysis
+    variance = VARIANCES[analysis.variance]
     with importing("scipy.special"):  # for the intervals
         case, notes = case_condition(sample, plan.outcome, analysis.case)
         strata = sample.strata(case)
@@ -95,38 +107,39 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     covariates = code_covariates(plan, distinct, sample.columns)
     models, crude = build_models(plan, covariates)
     notes += study.check(analysis, {model.text: model.main_effects for model in models})
-    notes += derived_from_exposures(plan, covariates, source.definitions)
+    notes += derived_from_exposures(plan, covariates, source.loader.config.variables)
     changed = {alias for changes in plan.counterfactuals for alias in changes}
     linear = codes_as_numbers(covariates, models[0].terms)
     notes += [note for alias, note in linear.items() if alias in changed]
     warnings = [note for alias, note in linear.items() if alias not in changed]
     terms = max(len(model.of_all_patterns.terms) for model in models)
-    if analysis.variance in ("vaish", "bonferroni"):
+    if variance.needs_one_ratio:
         _check_one_ratio(plan, covariates, models)
 
     selection = study.select(links.cell, links.stratum, links.is_case, links.n)
     summary = sample.summary
     left_out = {
-        "missing weight": summary["without_weight"],
-        "outside `where`": summary["outside"],
-        "in phase one only": summary["phase_one_only"],
+        "missing weight": summary.without_weight,
+        "outside `where`": summary.outside,
+        "in phase one only": summary.phase_one_only,
         **cells.left_out,
     }
     if not selection.kept.all():
         left_out[selection.reason] = links.n[~selection.kept].sum()
         unused = np.bincount(links.cell, links.weight * ~selection.kept, minlength=len(cells.labels))
         cells, links = replace(cells, incomplete_weight=cells.incomplete_weight + unused), links[selection.kept]
-    people = {"read": summary["people"], **{why: n for why, n in left_out.items() if n}, "analysed": links.n.sum()}
+    people = {"read": summary.people, **{why: n for why, n in left_out.items() if n}, "analysed": links.n.sum()}
 
     lost = {what: np.bincount(where, minlength=len(cells.labels)) for what, where in selection.lost.items()}
+    carried, doubts = {role: distinct[alias] for role, alias in plan.carried.items()}, list(map(Remark.DOUBT, notes))
     patterns = Patterns(
-        plan, study, cells, covariates, models, crude, links, strata.psus, people, notes, warnings, lost
+        plan, study, cells, covariates, models, crude, links, strata, carried, people, doubts, warnings, lost
     )
     if study.sampling.has_phases:
         return replace(patterns, phase_one=_phase_one(source, plan, strata, cells, links))
-    if analysis.variance == "jackknife":
+    if variance.leaves_out_psus:
         return replace(patterns, psu_groups=group_psus(links, strata.psus, terms, len(plan.targets)))
-    if analysis.variance == "replicates" and source.replicates:
+    if variance.needs_replicate_weights and source.replicates:
         return replace(patterns, replicates=source.replicates, replicate_weights=source.replicates.totals(sample))
     return patterns
 

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from pafflow.errors import PafflowError
+from pafflow.notes import Note
 from pafflow.tasks.formula.plan import Plan
 from pafflow.tasks.sampling.outcome import case_condition
 from pafflow.tasks.sampling.sample import Sample, all_known
 from pafflow.tasks.statistics.arrays import Floats
+from pafflow.tasks.statistics.obstacles import Obstacle
 
 Key = tuple[tuple[str, ...], tuple[Any, ...], bool]  # cell, stratum, being a case
 MORE_UNKNOWN = 0.05  # how much more of phase one than of phase two may lack `where` or `by`
@@ -20,7 +22,7 @@ OUTCOMES = ("controls", "cases")
 @dataclass(frozen=True)
 class PhaseOneCounts:
     counts: Floats  # (strata, 2), for the cell's strata in order
-    unusable: str
+    unusable: Note | None
 
 
 def check_known_in_phase_one(one: Sample, two: Sample, plan: Plan) -> None:
@@ -73,7 +75,7 @@ def match_phases(
                 "in phase two. Merge it with another stratum, or leave it out with `where`."
             )
         if not two[cell, stratum, case]:
-            unusable[cell] = f"{name((), stratum)} has no {OUTCOMES[case]} in phase two"
+            unusable[cell] = Obstacle.EMPTY_STRATUM(name((), stratum), OUTCOMES[case])
 
     strata_of: dict[tuple[str, ...], dict[tuple[Any, ...], None]] = defaultdict(dict)
     for cell, stratum, _ in [*two, *one]:
@@ -81,7 +83,7 @@ def match_phases(
     return [
         PhaseOneCounts(
             np.array([[one[cell, s, case] for case in (False, True)] for s in strata_of[cell]], float).reshape(-1, 2),
-            unusable.get(cell, ""),
+            unusable.get(cell),
         )
         for cell in cells
     ]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from duckdb import DuckDBPyConnection
 
@@ -69,6 +69,20 @@ class ExactSum:
 class Strata:
     view: str  # of the people, with their stratum and cluster
     psus: Floats  # in each stratum
+    scale: Floats  # the factor on each stratum's part of the variance
+
+
+class Headcount(NamedTuple):
+    """The row of `weighted_summary.sql`."""
+
+    people: float
+    without_weight: float
+    outside: float
+    phase_one_only: float
+    unplaced: float
+    bad_counts: int
+    least_weight: float
+    greatest_weight: float
 
 
 @dataclass
@@ -91,11 +105,10 @@ class Sample:
         self.connection.execute(
             query("sampling/weighted", name=self.weighted, people=self.loaded.table, placed=placed, **parts)
         )
-        cursor = self.connection.execute(query("sampling/weighted_summary", weighted=self.weighted))
-        self.summary = dict(zip([column[0] for column in cursor.description], cursor.fetchall()[0], strict=True))
+        self.summary = Headcount(*self.rows("weighted_summary", weighted=self.weighted)[0])
         self._check()
-        self.weights = ExactSum(self.summary["greatest_weight"])
-        self.squares = ExactSum(self.summary["greatest_weight"] ** 2)
+        self.weights = ExactSum(self.summary.greatest_weight)
+        self.squares = ExactSum(self.summary.greatest_weight**2)
 
     def rows(self, name: str, /, **parts: object) -> list[tuple[Any, ...]]:
         return self.connection.execute(query(f"sampling/{name}", **parts)).fetchall()
@@ -111,34 +124,34 @@ class Sample:
 
     def _check(self) -> None:
         design, summary, source = self.design, self.summary, self.loaded.source
-        if summary["bad_counts"]:
+        if summary.bad_counts:
             count = design.count
             fix = "A count of people is a whole number, 0 or more. For sampling weights use design.weight."
             self.refuse_first(count, f"{count} IS NULL OR {count} < 0 OR {count} <> floor({count})", fix)
-        if not 0 < summary["people"] <= MOST_PEOPLE:
-            raise PafflowError(f"{source} holds {summary['people']:,.0f} people. It needs 1 to {MOST_PEOPLE:,}.")
-        if (summary["least_weight"] or 0) < 0:
+        if not 0 < summary.people <= MOST_PEOPLE:
+            raise PafflowError(f"{source} holds {summary.people:,.0f} people. It needs 1 to {MOST_PEOPLE:,}.")
+        if (summary.least_weight or 0) < 0:
             self.refuse_first(design.weight, f"{design.weight} < 0", "A weight cannot be negative: correct it.")
-        if not 1e-100 < (summary["greatest_weight"] or 0) < 1e100:
+        if not 1e-100 < (summary.greatest_weight or 0) < 1e100:
             raise PafflowError(
                 f"{source}: `{self.columns.name(design.weight)}` (design.weight) holds no usable weight: "
-                f"its greatest value is {summary['greatest_weight']}. Name the column of sampling weights."
+                f"its greatest value is {summary.greatest_weight}. Name the column of sampling weights."
             )
-        for key in [*design.strata, *design.psu] if summary["unplaced"] else []:
+        for key in [*design.strata, *design.psu] if summary.unplaced else []:
             condition = f"{key} IS NULL AND {design.weight} IS NOT NULL AND {design.count} > 0 AND {design.where}"
             self.refuse_first(
                 key, condition, "Everyone analysed needs one. Fill it in, or leave such rows out with `where`."
             )
-        left = summary["people"] - summary["without_weight"] - summary["outside"]
-        for key, remaining in ((design.where, left), (design.phase_two, left - summary["phase_one_only"])):
+        left = summary.people - summary.without_weight - summary.outside
+        for key, remaining in ((design.where, left), (design.phase_two, left - summary.phase_one_only)):
             if not remaining and key in self.columns.requests:
                 request = self.columns.requests[key]
                 raise PafflowError(
                     f"{source}: {request.origin} = `{request.text}` matches nobody. "
                     "Check its values: `pafflow check` shows those of each variable."
                 )
-        if summary["without_weight"]:
-            self.notes.append(f"Left out of the design for a missing weight: {summary['without_weight']:,.0f} people.")
+        if summary.without_weight:
+            self.notes.append(f"Left out of the design for a missing weight: {summary.without_weight:,.0f} people.")
 
     def strata(self, case: str) -> Strata:
         """Number the strata and PSUs, once. `case` is the SQL for being a case, which some designs stratify by."""
@@ -158,7 +171,7 @@ class Sample:
             parts[f"{kind}_keys"] = ", ".join(f"{kind}_{index}" for index in range(len(keys)))
         self.connection.execute(query("sampling/sample", name=view, weighted=self.weighted, **parts))
         psus = self.connection.execute(f"SELECT psus FROM {view}_strata ORDER BY stratum").fetchnumpy()["psus"]
-        numbered = Strata(view, psus.astype(float))
+        numbered = Strata(view, psus.astype(float), 1.0 * ((psus > 1) | (self.sampling.lonely_psu != "certainty")))
         if self.design.strata and not self.sampling.blocks and (psus == 1).any():
             self._lonely(numbered)
         return numbered

@@ -10,6 +10,7 @@ from pafflow.sql import query
 from pafflow.tasks.formula.plan import Plan
 from pafflow.tasks.sampling.sample import Sample, Strata, all_known
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
+from pafflow.tasks.variances import VARIANCES
 
 MOST_CELLS = 200_000
 WITHOUT_BY = "missing `by` value"
@@ -50,7 +51,7 @@ def tabulate_cells(sample: Sample, plan: Plan, strata: Strata) -> CellTable:
         "design": f"{strata.view}_design",
         "by": _by(plan),
         "has_by": all_known(plan.by),
-        "complete": all_known([plan.outcome, *plan.variables]),
+        "complete": all_known(plan.needed),
         "exact_weight": sample.weights.sql("w"),
         "year": sample.design.year or (named_year[0] if rolled_up else "NULL::INTEGER"),
     }
@@ -80,7 +81,7 @@ def tabulate_covariates(sample: Sample, plan: Plan, strata: Strata) -> dict[str,
     sample.connection.execute(query("sampling/covariates", design=f"{strata.view}_design", **_members(plan)))
     table = sample.connection.execute("SELECT * FROM covariates ORDER BY covariate").fetchnumpy()
     if not len(table["covariate"]):
-        names = listing(sample.columns.name(alias) for alias in [plan.outcome, *plan.variables, *plan.by])
+        names = listing(sample.columns.name(alias) for alias in [*plan.needed, *plan.by])
         raise PafflowError(
             f"{sample.loaded.source}: nobody in the population has a positive weight and all of {names}. "
             "`pafflow check` shows how often each is missing."
@@ -91,7 +92,7 @@ def tabulate_covariates(sample: Sample, plan: Plan, strata: Strata) -> dict[str,
 def tabulate_links(sample: Sample, plan: Plan, strata: Strata, case: str) -> LinkTable:
     sample.connection.execute(query("sampling/members", sample=strata.view, case=case, by=_by(plan), **_members(plan)))
     # The jackknife leaves out each pooled PSU in turn, so only those of one weight can be pooled.
-    split = "if(cluster < 0, w, 0)" if plan.analysis.variance == "jackknife" else "everyone"
+    split = "if(cluster < 0, w, 0)" if VARIANCES[plan.analysis.variance].leaves_out_psus else "everyone"
     exact = {"exact_weight": sample.weights.sql("w"), "exact_squares": sample.squares.sql("w * w")}
     table: dict[str, np.ndarray] = dict(
         sample.connection.execute(query("sampling/links", split=split, **exact)).fetchnumpy()
@@ -106,8 +107,8 @@ def _by(plan: Plan) -> str:
 
 
 def _members(plan: Plan) -> dict[str, str]:
-    known = all_known([plan.outcome, *plan.variables, *plan.by])
+    known = all_known([*plan.needed, *plan.by])
     return {
         "member": f"in_population AND in_phase_two AND w > 0 AND {known}",
-        "columns": ", ".join([*plan.variables, *plan.scenario_columns]),
+        "columns": ", ".join(dict.fromkeys([*plan.variables, *plan.scenario_columns, *plan.carried.values()])),
     }

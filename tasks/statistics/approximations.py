@@ -13,7 +13,7 @@ from pafflow.tasks.statistics.intervals import quantile, ratio_interval, wald_in
 from pafflow.tasks.statistics.taylor import taylor
 
 
-def two_by_two(cell: Cell, lonely_scale: float) -> Estimate:
+def two_by_two(cell: Cell) -> Estimate:
     """p among cases, p in the population, and the inverse of the crude risk ratio."""
     case, exposed = cell.rows.case, cell.exposed[0]
     counted = np.column_stack([np.ones(len(case)), case, exposed, exposed & case])
@@ -23,7 +23,7 @@ def two_by_two(cell: Cell, lonely_scale: float) -> Estimate:
         inverse_ratio = (cases - exposed_cases) / (people - exposed) / (exposed_cases / exposed)
         return np.stack([exposed_cases / cases, exposed_cases / people, inverse_ratio], axis=-1)
 
-    return taylor(cell, cell.rows.weight @ counted, counted, lonely_scale).map(shares)
+    return taylor(cell, cell.rows.weight @ counted, counted).map(shares)
 
 
 def vaish_khavjou(table: Estimate, log_ratio: float, log_ratio_se: float) -> Floats:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pafflow.notes import Note
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
 
 
@@ -31,6 +32,7 @@ class Links:
     weight: Floats
     squares: Floats
     stratum_psus: Floats  # in the whole design, which a subgroup never shrinks
+    stratum_scale: Floats  # the factor on the stratum's part of the variance
 
 
 @dataclass(frozen=True)
@@ -53,16 +55,18 @@ class ModelMatrix:
 
 @dataclass(frozen=True)
 class Cell:
-    index: int
+    index: int  # names its people: cells with the same index have the same people
     rows: Rows
     links: Links
     models: list[ModelMatrix]  # the model, then its fallbacks
     crude: dict[int, ModelMatrix]  # by counterfactual
     exposed: Mask  # (counterfactuals, rows): x differs from x*
+    carried: dict[str, Floats]  # the plan's other columns, such as a time: (rows,)
     replicate_weights: Floats | None = None  # (replicates, rows)
+    replicate_scale: Floats | None = None  # (replicates,)
     psus: Psus | None = None
     phase_one: Floats | None = None  # (blocks, 2): controls and cases
-    unusable: str = ""  # why the design allows no estimate here
+    unusable: Note | None = None  # why the design allows no estimate here
 
 
 @dataclass(frozen=True)

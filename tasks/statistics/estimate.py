@@ -12,8 +12,8 @@ import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats, Ints, run_starts, run_sums
 
-# Keys below STRATA belong to one cell alone.
-STRATA, CLUSTERS = 1 << 61, 1 << 62
+# Keys below SHARED belong to one cell's people. From SHARED on come fits and ratios that cells have in common.
+SHARED, STRATA, CLUSTERS, REPLICATES = (part << 60 for part in (1, 2, 3, 4))
 TINY = 1e-40
 
 
@@ -27,26 +27,31 @@ class Estimate:
     keys: Ints  # (sources,), sorted
     scale: Floats  # (sources,)
     deviations: Floats  # (sources, *shape); NaN marks a replicate without an estimate
-    replicated: bool = False  # deviations are real changes in the value, not linearized ones
+
+    @property
+    def linearized(self) -> int:
+        """How many sources come before the replicates, whose deviations are real changes in the value."""
+        return int(self.keys.searchsorted(REPLICATES))
 
     def map(self, function: Callable[[Floats], Floats]) -> "Estimate":
         """A smooth function of the value. It must broadcast over a leading axis."""
         value = function(self.value)
-        deviations: Floats
-        if self.replicated:
-            deviations = function(self.value + self.deviations) - value
-        else:  # the delta method: a complex step gives the derivative along each deviation, exact to rounding
-            deviations = function(self.value + self.deviations * (TINY * 1j)).imag / TINY
-        return replace(self, value=value, deviations=deviations)
+        linear, real = self.deviations[: self.linearized], self.deviations[self.linearized :]
+        parts = [function(self.value + real) - value] if len(real) else []
+        if len(linear) or not parts:
+            # The delta method: a complex step gives the derivative along each deviation, exact to rounding.
+            parts.insert(0, function(self.value + linear * (TINY * 1j)).imag / TINY)
+        deviations = np.concatenate(parts) if parts[1:] else parts[0]
+        return Estimate(value, self.keys, self.scale, deviations)
 
     def zero_if_failed(self) -> "Estimate":
         """Where a replicate has no estimate, take its value as 0."""
-        if not self.replicated:
+        if self.linearized == len(self.keys):
             return self
         return replace(self, deviations=np.where(np.isnan(self.deviations), -self.value, self.deviations))
 
     def variance(self) -> Floats:
-        return _scaled_up(_moments(self.scale, self.deviations), self.replicated)
+        return _scaled_up(_moments(self))
 
     def standard_error(self) -> Floats:
         return np.sqrt(self.variance())
@@ -70,13 +75,12 @@ def add(estimates: Sequence[Estimate]) -> Estimate:
         keys=keys[order[starts]],
         scale=np.concatenate([estimate.scale for estimate in estimates])[order[starts]],
         deviations=run_sums(np.concatenate([estimate.deviations for estimate in estimates])[order], starts),
-        replicated=any(estimate.replicated for estimate in estimates),
     )
 
 
 def variances_of_differences(estimates: Sequence[Estimate], reference: Estimate) -> list[Floats]:
     """Of each estimate less the reference, at a cost that does not grow with the reference's sources."""
-    whole = _moments(reference.scale, reference.deviations)
+    whole = _moments(reference)
     variances = []
     for estimate in estimates:
         place = np.searchsorted(reference.keys, estimate.keys)
@@ -85,22 +89,23 @@ def variances_of_differences(estimates: Sequence[Estimate], reference: Estimate)
         theirs = reference.deviations[place[shared]]
         deviations = estimate.deviations.copy()
         deviations[shared] -= theirs
-        elsewhere = whole - _moments(estimate.scale[shared], theirs)
-        variances.append(_scaled_up(_moments(estimate.scale, deviations) + elsewhere, estimate.replicated))
+        elsewhere = whole - _moments(Estimate(reference.value, estimate.keys[shared], estimate.scale[shared], theirs))
+        variances.append(_scaled_up(_moments(replace(estimate, deviations=deviations)) + elsewhere))
     return variances
 
 
-def _moments(scale: Floats, deviations: Floats) -> Floats:
-    """Σ scale × deviation², and the total |scale| of the sources with and without a deviation."""
-    flat = deviations.reshape(len(scale), int(np.prod(deviations.shape[1:])))
-    lost = ~np.isfinite(flat)
-    size = np.abs(scale)
-    return np.reshape([scale @ np.where(lost, 0.0, flat) ** 2, size @ ~lost, size @ lost], (3, *deviations.shape[1:]))
+def _moments(estimate: Estimate) -> Floats:
+    """Σ scale × deviation² of the linearized sources and of the replicates; the replicates' scale, kept and lost."""
+    flat, first = estimate.deviations.reshape(len(estimate.keys), estimate.value.size), estimate.linearized
+    moments = np.zeros((4, estimate.value.size))
+    moments[0] = estimate.scale[:first] @ flat[:first] ** 2
+    if first < len(flat):
+        scale, lost = estimate.scale[first:], ~np.isfinite(flat[first:])
+        moments[1:] = scale @ np.where(lost, 0.0, flat[first:]) ** 2, scale @ ~lost, scale @ lost
+    return moments.reshape(4, *estimate.value.shape)
 
 
-def _scaled_up(moments: Floats, replicated: bool) -> Floats:
-    """Replicates without an estimate are left out, and the rest are scaled up for them. Any other gap is fatal."""
-    squares, kept, lost = moments
-    return np.maximum(squares, 0.0) * np.where(
-        lost > 0, 1 + lost / np.where((kept > 0) & replicated, kept, np.nan), 1.0
-    )
+def _scaled_up(moments: Floats) -> Floats:
+    """Replicates without an estimate are left out, and the rest are scaled up for them."""
+    linear, squares, kept, lost = moments
+    return np.maximum(linear + squares * np.where(lost > 0, 1 + lost / np.where(kept > 0, kept, np.nan), 1.0), 0.0)

@@ -1,14 +1,15 @@
-"""Attributable cases, A = Y − Y₀ = Σ w c (1 − 1/RR), by Bruzzi's and by Greenland and Drescher's estimator."""
+"""The totals that every result is made of, and what an estimator must provide."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from pafflow.tasks.statistics.arrays import Floats, Mask, expit, log_expit
-from pafflow.tasks.statistics.cell import Target
+from pafflow.notes import Note
+from pafflow.tasks.statistics.arrays import Floats, Mask
+from pafflow.tasks.statistics.cell import Cell, Target
 from pafflow.tasks.statistics.models.fit import Fit
-from pafflow.tasks.statistics.models.glm import Glm
-from pafflow.tasks.statistics.models.likelihood import Likelihood
+from pafflow.tasks.statistics.obstacles import Obstacle
 
 # The totals that are kept for each cell and target. Every reported figure is a function of their sums.
 POPULATION, CASES, EXPOSED_CASES, ATTRIBUTABLE, CRUDE_ATTRIBUTABLE = range(5)
@@ -31,78 +32,37 @@ class Total:
         return self.values + self.fit.influence @ self.gradient
 
 
-@dataclass(frozen=True)
-class Estimator:
-    fitted_cases: bool  # c is the fitted risk (Greenland-Drescher), not the outcome (Bruzzi)
-    logit_risks: bool  # RR is a ratio of logistic risks; otherwise exp((x − x*)β) stands for it
-
-    def cases(self, likelihood: Likelihood, predictor: Floats, log_ratio: Floats) -> tuple[Floats, Floats]:
-        """c and c/RR. The arrays may have a leading axis of replicates.
-
-        RR is taken on the log scale: a spline can put a risk, or its counterfactual, below the smallest number.
-        """
-        if self.logit_risks:
-            log_ratio = log_expit(predictor) - log_expit(predictor - log_ratio)
-        if not self.fitted_cases:
-            return 1.0 * likelihood.case, np.where(likelihood.case, np.exp(-log_ratio), 0.0)
-        assert isinstance(likelihood, Glm)
-        log_risk = likelihood.log_risk(predictor + likelihood.offset)
-        return np.exp(log_risk), np.exp(log_risk - log_ratio)
-
-    def attributable(self, fit: Fit, shares: dict[int, float]) -> Total:
-        """Σ share × A over counterfactuals, with its gradient."""
-        z, weight = fit.basis.z, fit.at.weight
-        predictor = z @ fit.parameters
-        values, gradient = np.zeros(len(z)), np.zeros(len(fit.parameters))
-        for counterfactual, share in shares.items():
-            difference = fit.basis.rotate(fit.model.differences[counterfactual])
-            log_ratio = difference @ fit.parameters
-            counted, remaining = self.cases(fit.likelihood, predictor, log_ratio)
-            values += share * np.where(weight > 0, counted - remaining, 0.0)
-            pull = share * weight * remaining
-            if self.logit_risks:  # the gradient of log RR is (1 − risk) z − (1 − risk*) z*
-                well, well_otherwise = expit(-predictor), expit(log_ratio - predictor)
-                gradient += (pull * (well - well_otherwise)) @ z + (pull * well_otherwise) @ difference
-            else:
-                gradient += pull @ difference
-        if self.fitted_cases:
-            gradient += _risk_gradient(fit, values)
-        return Total(float(fit.at.weight @ values), values, fit, gradient)
-
-
 def observed(weight: Floats, counted: Mask) -> Total:
     values = counted.astype(float)
     return Total(float(weight @ values), values)
 
 
-def fitted_cases(fit: Fit, among: Mask | bool = True) -> Total:
-    values = fit.at.fitted * among
-    return Total(float(fit.at.weight @ values), values, fit, _risk_gradient(fit, values))
+class Estimator(ABC):
+    """How a fit gives a target's totals."""
 
+    @abstractmethod
+    def counts(self, cell: Cell, fit: Fit | None, target: Target) -> list[Total]:
+        """The population, its cases and its exposed cases."""
 
-def _risk_gradient(fit: Fit, values: Floats) -> Floats:
-    """The gradient of a total through the fitted risk, which is a factor of its values."""
-    assert isinstance(fit.likelihood, Glm)
-    return (fit.at.weight * values * fit.likelihood.log_slope(fit.at.fitted)) @ fit.basis.z
+    @abstractmethod
+    def attributable(self, fit: Fit, target: Target) -> Total: ...
 
+    def together(self, fit: Fit, cell: Cell, targets: list[Target], parameters: Floats, weights: Floats) -> Floats:
+        """A shortcut for many refits: the targets' cases, then their attributable cases. NaN asks for the long way."""
+        return np.full((len(weights), 2 * len(targets)), np.nan)
 
-def obstacle(target: Target, fit: Fit | None, case: Mask, exposed: Mask, present: Mask) -> str:
-    """Why the target has no estimate among the rows `present`; empty if it has one."""
-    if not (case & present).any():
-        return "no cases"
-    if not any(target.shares.values()):
-        return ""
-    changed = exposed[target.needs_exposed_cases] & present
-    if target.may_change_nothing and not changed.any():
-        return ""
-    if not (changed & case).any():
-        return "no exposed cases"
-    if fit is not None and all(fit.identifies(counterfactual) for counterfactual in target.shares):
-        return ""
-    if not (case & present & ~changed).any():
-        return "no unexposed cases"
-    if fit is None:
-        return "no model could be fitted"
-    if fit.in_limit:
-        return "separation leaves the exposure's effect without an estimate"
-    return "the exposure is aliased with a covariate, or a level of it is absent"
+    def obstacle(self, cell: Cell, fit: Fit | None, target: Target) -> Note | None:
+        """Why the target has no estimate."""
+        present = (fit.likelihood.weight if fit else cell.rows.weight) > 0
+        case, changed = cell.rows.case & present, cell.exposed[target.needs_exposed_cases] & present
+        if not case.any():
+            return Obstacle.NO_CASES()
+        if not any(target.shares.values()) or (target.may_change_nothing and not changed.any()):
+            return None
+        if not (changed & case).any():
+            return Obstacle.NO_EXPOSED_CASES()
+        if fit is not None and all(fit.identifies(counterfactual) for counterfactual in target.shares):
+            return None
+        if not (case & ~changed).any():
+            return Obstacle.NO_UNEXPOSED_CASES()
+        return Obstacle.NO_MODEL() if fit is None else Obstacle.NO_LIMIT() if fit.in_limit else Obstacle.ALIASED()

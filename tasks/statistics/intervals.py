@@ -3,9 +3,20 @@
 import numpy as np
 import scipy  # loads `special` when it is first used
 
-from pafflow.tasks.statistics.arrays import Floats, expit
+from pafflow.tasks.statistics.arrays import Floats, Mask, expit
 
 Limits = tuple[Floats, Floats]
+
+
+class Measured:
+    """Values with their SEs and limits. NaN is empty."""
+
+    def __init__(self, value: Floats, se: Floats) -> None:
+        self.value, self.se = value, np.where(np.isnan(value), np.nan, se)
+        self.lower, self.upper = np.full((2, *value.shape), np.nan)
+
+    def blank(self, where: Mask | bool) -> None:
+        self.value, self.se = np.where(where, np.nan, self.value), np.where(where, np.nan, self.se)
 
 
 def quantile(level: float, df: Floats) -> Floats:

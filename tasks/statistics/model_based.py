@@ -8,9 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats
+from pafflow.tasks.statistics.binary import fitted_cases
 from pafflow.tasks.statistics.cell import Cell, Rows
 from pafflow.tasks.statistics.estimate import Estimate, own_keys
-from pafflow.tasks.statistics.estimators import CASES, Total, fitted_cases
+from pafflow.tasks.statistics.estimators import CASES, Total
 from pafflow.tasks.statistics.models.glm import Logistic
 
 

@@ -5,17 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pafflow.tasks.statistics.arrays import Floats, Ints, Mask, run_index, run_starts
-from pafflow.tasks.statistics.cell import Cell, ModelMatrix, Target
-from pafflow.tasks.statistics.estimate import CLUSTERS, Estimate
-from pafflow.tasks.statistics.estimators import Estimator, obstacle
+from pafflow.tasks.statistics.arrays import Floats, Ints, run_index, run_starts
+from pafflow.tasks.statistics.cell import Cell, Target
+from pafflow.tasks.statistics.estimate import REPLICATES, Estimate
+from pafflow.tasks.statistics.estimators import CASES, Estimator
 from pafflow.tasks.statistics.models.coefficients import Combinations
 from pafflow.tasks.statistics.models.fit import Fit, fit_limit
-from pafflow.tasks.statistics.models.glm import Glm
-from pafflow.tasks.statistics.models.likelihood import CONVERGED
 
 CHUNK = 100_000  # replicates × rows at a time: small enough to stay in the processor's cache
-MOST_PRODUCTS = 20_000_000  # rows × parameters², beyond which replicates are refitted one by one
 
 
 @dataclass(frozen=True)
@@ -35,15 +32,17 @@ class Replication:
 
     def estimate(self, value: Floats, replicated: Floats) -> Estimate:
         """Centred on the full-sample estimate."""
-        return Estimate(value, self.keys, self.scale, replicated - value, replicated=True)
+        return Estimate(value, self.keys, self.scale, replicated - value)
 
 
-def given_replicates(weights: Floats, scale: Floats) -> Replication:
+def given_replicates(cell: Cell) -> Replication:
+    weights, scale = cell.replicate_weights, cell.replicate_scale
+    assert weights is not None and scale is not None
     each = np.arange(len(weights))
-    return Replication(CLUSTERS + each, scale, each, len(each), weights.__getitem__)
+    return Replication(REPLICATES + each, scale, each, len(each), weights.__getitem__)
 
 
-def jackknife(cell: Cell, lonely_scale: float) -> Replication:
+def jackknife(cell: Cell) -> Replication:
     """Leave out one PSU, and scale its stratum's others by n/(n − 1). Each counts (n − 1)/n."""
     from scipy.sparse import csr_array
 
@@ -66,80 +65,29 @@ def jackknife(cell: Cell, lonely_scale: float) -> Replication:
         growth = (n / np.maximum(n - 1, 1))[set_stratum[chunk], None]
         return cell.rows.weight - stratum_weight + growth * (stratum_weight - left_out[chunk].toarray())
 
-    scale = psus.copies * np.where(n > 1, (n - 1) / n, lonely_scale)[stratum]
-    return Replication(CLUSTERS + psus.key, scale, of_key, len(set_stratum), weights)
+    scale = psus.copies * (links.stratum_scale[starts] * np.maximum(n - 1, 1) / n)[stratum]
+    return Replication(REPLICATES + psus.key, scale, of_key, len(set_stratum), weights)
 
 
 def refit(
     fit: Fit, estimator: Estimator, cell: Cell, targets: list[Target], reported: Combinations | None, weights: Floats
 ) -> Floats:
-    """For each set of weights, the targets' attributable cases and then the reported coefficients. NaN if none."""
-    assert isinstance(fit.likelihood, Glm)
-    parameters, converged = _newton_together(fit.likelihood, fit, weights)
-    predictor = parameters @ fit.basis.z.T
-    results = np.zeros((len(weights), len(targets)))
-    for column, target in enumerate(targets):
-        for counterfactual, share in target.shares.items():
-            log_ratio = parameters @ fit.basis.rotate(fit.model.differences[counterfactual]).T
-            counted, remaining = estimator.cases(fit.likelihood, predictor, log_ratio)
-            results[:, column] += share * np.einsum("ij,ij->i", weights, counted - remaining)
-        exposed = cell.exposed[target.needs_exposed_cases]
-        if exposed.any():
-            converged &= weights @ (exposed & cell.rows.case) > 0
+    """For each set of weights: the targets' cases, their attributable cases, and the reported coefficients."""
+    parameters, converged = fit.likelihood.refit(fit.basis.z, fit.parameters, fit.at, weights)
+    results = estimator.together(fit, cell, targets, parameters, weights)
     if reported:
         results = np.column_stack([results, parameters @ reported.rotated(fit.basis).T])
     for replicate in np.flatnonzero(~(converged & np.isfinite(results).all(axis=1))):
-        results[replicate] = _refit_alone(fit, estimator, cell, targets, reported, weights[replicate])
-    return results
-
-
-def _newton_together(glm: Glm, fit: Fit, weights: Floats) -> tuple[Floats, Mask]:
-    """Plain Newton steps from the full-sample fit, for all replicates at once. Hard ones are left unconverged."""
-    z = fit.basis.z
-    size = z.shape[1]
-    parameters = np.tile(fit.parameters, (len(weights), 1))
-    converged = np.zeros(len(weights), dtype=bool)
-    if z.size * size > MOST_PRODUCTS:
-        return parameters, converged
-    lower = np.tril_indices(size)
-    products = z[:, lower[0]] * z[:, lower[1]]
-    floor = 1e-9 * np.trace(fit.at.information) / size
-    reach = np.abs(z[glm.used]).max(axis=0)
-    active, risk = np.arange(len(weights)), fit.at.fitted
-    for _ in range(10):
-        weight = weights[active]
-        information = np.zeros((len(active), size, size))
-        information[:, lower[0], lower[1]] = (weight * (risk * glm.log_slope(risk))) @ products
-        curvatures, axes = np.linalg.eigh(information)
-        along = np.einsum("rij,ri->rj", axes, (weight * (glm.case - risk)) @ z) / curvatures
-        step = np.einsum("rij,rj->ri", axes, along)
-        longest = np.abs(step) @ reach
-        sound = (curvatures[:, 0] > floor) & (longest < 30)
-        parameters[active[sound]] += step[sound]
-        converged[active[sound & (longest < CONVERGED)]] = True
-        active = active[sound & (longest >= CONVERGED)]
-        if not active.size:
-            break
-        risk = glm.risk(parameters[active] @ z.T + glm.offset)
-    return parameters, converged
-
-
-def _refit_alone(
-    fit: Fit, estimator: Estimator, cell: Cell, targets: list[Target], reported: Combinations | None, weight: Floats
-) -> Floats:
-    """The model that the cell ended with, in the limit if need be."""
-    kept = fit.basis.kept
-    differences = {key: difference[:, kept] for key, difference in fit.model.differences.items()}
-    model = ModelMatrix(fit.model.formula, [fit.model.terms[term] for term in kept], fit.model.x[:, kept], differences)
-    again = fit_limit(replace(fit.likelihood, weight=weight), model)
-    results = np.full(len(targets) + (len(reported.of_terms) if reported else 0), np.nan)
-    if not isinstance(again, Fit):
-        return results
-    for column, target in enumerate(targets):
-        if not obstacle(target, again, cell.rows.case, cell.exposed, present=weight > 0):
-            results[column] = estimator.attributable(again, target.shares).total
-    if reported:
-        reported = replace(reported, of_terms=reported.of_terms[:, kept])
-        identified = again.basis.spans(reported.of_terms, reported.of_intercept)
-        results[len(targets) :] = np.where(identified, reported.rotated(again.basis) @ again.parameters, np.nan)
+        results[replicate] = np.nan
+        again = fit_limit(replace(fit.likelihood, weight=weights[replicate]), fit.model)
+        if not isinstance(again, Fit):
+            continue
+        for column, target in enumerate(targets):
+            results[replicate, column] = estimator.counts(cell, again, target)[CASES].total
+            if not estimator.obstacle(cell, again, target):
+                results[replicate, len(targets) + column] = estimator.attributable(again, target).total
+        if reported:
+            known = again.basis.spans(reported.of_terms, reported.of_intercept)
+            values = reported.rotated(again.basis) @ again.parameters
+            results[replicate, 2 * len(targets) :] = np.where(known, values, np.nan)
     return results

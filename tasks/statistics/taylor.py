@@ -6,20 +6,21 @@ import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats, run_starts, run_sums
 from pafflow.tasks.statistics.cell import Cell
-from pafflow.tasks.statistics.estimate import CLUSTERS, STRATA, Estimate, own_keys
+from pafflow.tasks.statistics.estimate import CLUSTERS, SHARED, STRATA, Estimate, own_keys
 
 
-def taylor(cell: Cell, value: Floats, influence: Floats, lonely_scale: float) -> Estimate:
+def taylor(cell: Cell, value: Floats, influence: Floats) -> Estimate:
     """Σ over strata of n/(n − 1) Σ (z − z̄)², written as n/(n − 1) Σ z² − (Σ z)²/(n − 1).
 
     z is a PSU's total of weight × influence. PSUs outside the cell have z = 0, and count in n.
-    `influence` is (rows, *value.shape). A stratum's only PSU adds `lonely_scale` × z².
+    `influence` is (rows, *value.shape). A stratum's only PSU adds z².
     """
     links = cell.links
     by_link = influence.reshape(len(influence), value.size).take(links.row, axis=0)
     totals = by_link * links.weight[:, None]
     n = links.stratum_psus
-    psu_scale = np.where(n > 1, n / np.maximum(n - 1, 1), lonely_scale)
+    psu_scale = links.stratum_scale * n / np.maximum(n - 1, 1)
+    mean_scale = links.stratum_scale * (n > 1) / np.minimum(1 - n, -1)
 
     # One-person PSUs are pooled: their Σ z² is influence² × Σ w².
     (alone,), (clustered,) = (links.cluster < 0).nonzero(), (links.cluster >= 0).nonzero()
@@ -31,7 +32,7 @@ def taylor(cell: Cell, value: Floats, influence: Floats, lonely_scale: float) ->
             psu_scale[alone],
             by_link.take(alone, 0) * np.sqrt(links.squares[alone, None]),
         ),
-        (STRATA + links.stratum[strata], (n[strata] > 1) / np.minimum(1 - n[strata], -1), run_sums(totals, strata)),
+        (STRATA + links.stratum[strata], mean_scale[strata], run_sums(totals, strata)),
         (CLUSTERS + links.cluster[first], psu_scale[first], run_sums(totals.take(clustered, 0), clusters)),
     ]
     keys, scale, deviations = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -48,16 +49,18 @@ def sandwich(cell: Cell, value: Floats, influence: Floats) -> Estimate:
 
 
 def compress(totals: Estimate) -> Estimate:
-    """Replace the sources that are a cell's own by a few with the same covariance within each target."""
-    own = int(np.searchsorted(totals.keys, STRATA))
-    width = totals.value.shape[-1]
-    if totals.replicated or own <= width:
+    """Replace a cell's own sources by a few with the same covariance within each element of the first axis.
+
+    That axis is the targets', which no result combines. Whatever else shares the people goes on a further axis.
+    """
+    own, width = int(totals.keys.searchsorted(SHARED)), totals.value[0].size
+    if own <= width:
         return totals
-    scaled = totals.deviations[:own] * np.sqrt(totals.scale[:own])[:, None, None]
+    scaled = totals.deviations[:own].reshape(own, -1, width) * np.sqrt(totals.scale[:own])[:, None, None]
     factors = np.swapaxes(np.linalg.qr(scaled.swapaxes(0, 1), mode="r"), 0, 1)
     return replace(
         totals,
         keys=np.concatenate([totals.keys[:width], totals.keys[own:]]),
         scale=np.concatenate([np.ones(width), totals.scale[own:]]),
-        deviations=np.concatenate([factors, totals.deviations[own:]]),
+        deviations=np.concatenate([factors.reshape(width, *totals.value.shape), totals.deviations[own:]]),
     )

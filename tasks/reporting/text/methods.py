@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pafflow._version import __version__
 from pafflow.config.design import Survey
 from pafflow.config.schema import Config
-from pafflow.tasks.estimates.flags import FEW_CASES
 from pafflow.tasks.reporting.text.account import fits
 from pafflow.tasks.reporting.text.references import REFERENCES
 from pafflow.tasks.reporting.text.words import level_text, series
 from pafflow.tasks.reporting.view import View
+from pafflow.tasks.results.remarks import FEW_CASES
 
 _REPLICATES = {
     "jk1": "jackknife (JK1)",

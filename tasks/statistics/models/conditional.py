@@ -71,6 +71,9 @@ class Conditional(Likelihood):
         score = (self.case * self.weight - expected) @ z
         return Evaluation(log_likelihood, score, information, expected / self.weight, self.weight)
 
+    def score_residuals(self, z: Floats, at: Evaluation) -> Floats:
+        return (self.case - at.fitted)[:, None] * z
+
     def separated_rows(self, z: Floats) -> Mask:
         """A row is separated if a direction puts it strictly beyond all of the other outcome in its set."""
         cases, controls = np.flatnonzero(self.used & self.case), np.flatnonzero(self.used & ~self.case)

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from pafflow.notes import Note
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
 from pafflow.tasks.statistics.cell import ModelMatrix
 from pafflow.tasks.statistics.models.basis import Basis
 from pafflow.tasks.statistics.models.likelihood import Evaluation, Likelihood, Solution, newton
-
-NO_CONVERGENCE = "the iterations did not converge"
+from pafflow.tasks.statistics.obstacles import Obstacle
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Fit:
     @cached_property
     def influence(self) -> Floats:
         """The change in the parameters per unit of weight added to each row: (rows, parameters)."""
-        return (self.likelihood.case - self.at.fitted)[:, None] * self.basis.z @ self.inverse_information
+        return self.likelihood.score_residuals(self.basis.z, self.at) @ self.inverse_information
 
     @property
     def in_limit(self) -> bool:
@@ -48,14 +48,14 @@ class Attempt:
 
     formula: str
     kind: str  # model, fallback or limit
-    failure: str
+    failure: Note | None
     iterations: int
     minus_2_log_likelihood: float
 
 
 @dataclass(frozen=True)
 class FailedFit:
-    reason: str
+    reason: Note
     iterations: int
     separated: Mask | None = None
 
@@ -67,7 +67,7 @@ def choose_fit(likelihood: Likelihood, models: list[ModelMatrix]) -> tuple[Fit |
     for kind, model, method in [*tries, ("limit", models[0], fit_limit)]:
         fit = method(likelihood, model)
         if isinstance(fit, Fit):
-            return fit, [*attempts, Attempt(model.formula, kind, "", fit.iterations, -2 * fit.at.log_likelihood)]
+            return fit, [*attempts, Attempt(model.formula, kind, None, fit.iterations, -2 * fit.at.log_likelihood)]
         attempts.append(Attempt(model.formula, kind, fit.reason, fit.iterations, np.nan))
     return None, attempts
 
@@ -81,7 +81,7 @@ def fit_limit(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
 
 def fit_model(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
     if not likelihood.used.any():
-        return FailedFit("every row is separated", 0)
+        return FailedFit(Obstacle.ALL_SEPARATED(), 0)
     by_term = likelihood.separated_by_one_term(model.x)
     if by_term.any():
         return _separation(model, np.flatnonzero(by_term.any(axis=0)), by_term.sum(axis=1) > 0, 0)
@@ -94,10 +94,10 @@ def fit_model(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
             return _separation(model, lost, separated, solution.iterations)
         solution = newton(likelihood, basis.z, most_iterations=200, flat=1e-15)
     if not solution.converged:
-        return FailedFit(NO_CONVERGENCE, solution.iterations)
+        return FailedFit(Obstacle.NO_CONVERGENCE(), solution.iterations)
     return Fit(model, likelihood, basis, solution.parameters, solution.evaluation, solution.iterations)
 
 
 def _separation(model: ModelMatrix, terms: Ints, separated: Mask, iterations: int) -> FailedFit:
     names = ", ".join(model.terms[term] for term in terms)
-    return FailedFit(f"separation by {names}" if names else "separation", iterations, separated)
+    return FailedFit(Obstacle.SEPARATION(names and f" by {names}"), iterations, separated)

@@ -7,8 +7,10 @@ import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats, Mask, expit, log_expit
 from pafflow.tasks.statistics.models.basis import Basis, orthogonal_basis
-from pafflow.tasks.statistics.models.likelihood import Evaluation, Likelihood
+from pafflow.tasks.statistics.models.likelihood import CONVERGED, Evaluation, Likelihood
 from pafflow.tasks.statistics.models.separation import strict_inequalities
+
+MOST_PRODUCTS = 20_000_000  # rows × parameters², beyond which replicates are refitted one by one
 
 
 class Glm(Likelihood):
@@ -45,6 +47,37 @@ class Glm(Likelihood):
         score = (self.weight * (self.case - risk)) @ z
         information = (z.T * (self.weight * risk * self.log_slope(risk))) @ z
         return Evaluation(self.log_likelihood(predictor, risk), score, information, risk, self.weight)
+
+    def score_residuals(self, z: Floats, at: Evaluation) -> Floats:
+        return (self.case - at.fitted)[:, None] * z
+
+    def refit(self, z: Floats, parameters: Floats, at: Evaluation, weights: Floats) -> tuple[Floats, Mask]:
+        """Plain Newton steps from the full-sample fit, for all sets at once. Hard ones are left unconverged."""
+        parameters, converged = super().refit(z, parameters, at, weights)
+        size = z.shape[1]
+        if z.size * size > MOST_PRODUCTS:
+            return parameters, converged
+        lower = np.tril_indices(size)
+        products = z[:, lower[0]] * z[:, lower[1]]
+        floor = 1e-9 * np.trace(at.information) / size
+        reach = np.abs(z[self.used]).max(axis=0)
+        active, risk = np.arange(len(weights)), at.fitted
+        for _ in range(10):
+            weight = weights[active]
+            information = np.zeros((len(active), size, size))
+            information[:, lower[0], lower[1]] = (weight * (risk * self.log_slope(risk))) @ products
+            curvatures, axes = np.linalg.eigh(information)
+            along = np.einsum("rij,ri->rj", axes, (weight * (self.case - risk)) @ z) / curvatures
+            step = np.einsum("rij,rj->ri", axes, along)
+            longest = np.abs(step) @ reach
+            sound = (curvatures[:, 0] > floor) & (longest < 30)
+            parameters[active[sound]] += step[sound]
+            converged[active[sound & (longest < CONVERGED)]] = True
+            active = active[sound & (longest >= CONVERGED)]
+            if not active.size:
+                break
+            risk = self.risk(parameters[active] @ z.T + self.offset)
+        return parameters, converged
 
     def _ranges(self, x: Floats) -> list[Floats]:
         """Each term's least and greatest value among cases, then among non-cases."""

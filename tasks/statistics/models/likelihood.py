@@ -45,6 +45,14 @@ class Likelihood(ABC):
     def evaluate(self, z: Floats, parameters: Floats) -> Evaluation: ...
 
     @abstractmethod
+    def score_residuals(self, z: Floats, at: Evaluation) -> Floats:
+        """The change in the score per unit of weight added to each row: (rows, parameters)."""
+
+    def refit(self, z: Floats, parameters: Floats, at: Evaluation, weights: Floats) -> tuple[Floats, Mask]:
+        """A shortcut to the parameters under many sets of weights, and for which sets it worked."""
+        return np.tile(parameters, (len(weights), 1)), np.zeros(len(weights), dtype=bool)
+
+    @abstractmethod
     def separated_rows(self, z: Floats) -> Mask:
         """Every row in use that some direction of the parameters fits exactly, at no cost to the others."""
 

@@ -1,0 +1,24 @@
+"""Notes and flags as coded values. Logic reads the code, and only people read its wording."""
+
+from collections.abc import Iterable
+from enum import Enum
+from typing import NamedTuple
+
+
+class Code(Enum):
+    """A kind of note. Its value is its wording, and calling it fills in the blanks."""
+
+    def __call__(self, *values: object) -> "Note":
+        return Note(self, values)
+
+
+class Note(NamedTuple):
+    code: Code
+    values: tuple[object, ...] = ()  # which may be notes too
+
+    def __str__(self) -> str:
+        return self.code.value.format(*self.values)
+
+
+def worded(notes: Iterable[Note]) -> str | None:
+    return "; ".join(map(str, notes)) or None

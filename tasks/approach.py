@@ -1,0 +1,44 @@
+"""How one analysis goes through the steps. This base fits a model of a binary outcome in each cell."""
+
+from functools import partial
+
+from pafflow.config.analysis import Analysis
+from pafflow.config.schema import Flags
+from pafflow.tasks.estimates.groups import build_groups
+from pafflow.tasks.estimates.summary import Estimates, summarise
+from pafflow.tasks.fitting.batches import batches, fit_batch
+from pafflow.tasks.fitting.cell_result import CellResult, Method
+from pafflow.tasks.formula.aliases import Columns
+from pafflow.tasks.formula.plan import Plan, plan_analysis
+from pafflow.tasks.runner import Runner
+from pafflow.tasks.sampling.loader import Loader
+from pafflow.tasks.sampling.patterns import Patterns, tabulate
+from pafflow.tasks.sampling.source import Source
+
+
+class Approach:
+    """One object serves one analysis, so a step may keep what a later one needs."""
+
+    def plan(self, analysis: Analysis, columns: Columns, loader: Loader) -> Plan:
+        """Ask for the people's columns, before they are read."""
+        return plan_analysis(analysis, columns)
+
+    def tabulate(self, source: Source, plan: Plan) -> Patterns:
+        return tabulate(source, plan)
+
+    def method(self, patterns: Patterns) -> Method:
+        study, analysis = patterns.study, patterns.plan.analysis
+        likelihood = partial(study.likelihood, link=str(analysis.link))
+        return Method(study, likelihood, study.estimator(analysis), patterns.variance, patterns.plan.targets)
+
+    def fit(self, patterns: Patterns, runner: Runner) -> list[CellResult]:
+        name, count = patterns.plan.analysis.name, len(patterns.cells.labels)
+        cells: list[CellResult] = []
+        with runner.progress.stage(f"Fitting {name}: {count:,} cell{'s' * (count > 1)}", count) as advance:
+            for results in runner.map("fit", fit_batch, batches(self.method(patterns), patterns.each_cell())):
+                cells += results
+                advance(len(results))
+        return cells
+
+    def estimate(self, patterns: Patterns, results: list[CellResult], limits: Flags) -> Estimates:
+        return summarise(patterns, results, build_groups(patterns.plan.analysis, patterns.cells, results), limits)

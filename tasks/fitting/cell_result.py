@@ -1,0 +1,127 @@
+"""One cell, from its patterns to its totals, coefficients and notes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pafflow.notes import Note
+from pafflow.tasks.designs.study import Study
+from pafflow.tasks.fitting.tally import Tally, tally_cell
+from pafflow.tasks.statistics.arrays import Floats, Ints
+from pafflow.tasks.statistics.cell import Cell, Target
+from pafflow.tasks.statistics.estimate import Estimate
+from pafflow.tasks.statistics.estimators import Estimator
+from pafflow.tasks.statistics.fitted import Fitted, fit_cell
+from pafflow.tasks.statistics.models.coefficients import INTERCEPT, single_difference
+from pafflow.tasks.statistics.models.fit import Attempt
+from pafflow.tasks.statistics.models.likelihood import Likelihood
+from pafflow.tasks.variances.variance import Variance
+
+
+@dataclass(frozen=True)
+class Method:
+    """All that a worker needs besides its cells."""
+
+    study: Study
+    likelihood: Callable[[Cell], Likelihood]
+    estimator: Estimator
+    variance: Variance
+    targets: list[Target]
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    terms: list[str]
+    values: Floats
+    covariance: Floats
+    dropped: dict[str, str]  # each term without an estimate, and why
+
+
+@dataclass(frozen=True)
+class CellResult:
+    """Arrays are by target, and NaN where no one ratio describes the exposure."""
+
+    totals: Estimate
+    tally: Tally
+    attempts: list[Attempt]  # the last is the fit in use, unless it failed too
+    obstacles: list[Note | None]
+    has_crude: list[bool]
+    coefficients: Coefficients
+    log_ratio: Floats
+    log_ratio_se: Floats
+    crude_log_ratio: Floats
+    two_by_two: Estimate | None
+    notes: list[Note]
+    patterns: Ints  # the cell's covariate patterns
+    pattern_totals: Floats  # (patterns, 5 + targets): people, cases, both weighted, fitted cases; log ratios
+
+
+def estimate_cell(method: Method, cell: Cell) -> CellResult:
+    fitted = fit_cell(cell, method.likelihood(cell), method.estimator, method.targets)
+    uncertainty = method.variance.uncertainty(fitted)
+    fit, reported = fitted.fit, fitted.reported
+    values = reported.rotated(fit.basis) @ fit.parameters if fit and reported else np.empty(0)
+
+    log_ratio, log_ratio_se, crude_log_ratio = np.full((3, len(method.targets)), np.nan)
+    for target, place in fitted.ratios.items():
+        log_ratio[target] = values[place]
+        log_ratio_se[target] = np.sqrt(np.maximum(uncertainty.covariance[place, place], 0.0))
+    for target, crude in fitted.crude_fits.items():
+        counterfactual = method.targets[target].counterfactual
+        difference = single_difference(crude, counterfactual, cell.exposed[counterfactual])
+        if difference is not None:
+            crude_log_ratio[target] = crude.basis.rotate(difference[None])[0] @ crude.parameters
+
+    patterns, pattern_totals = _pattern_totals(method, fitted)
+    return CellResult(
+        totals=uncertainty.totals,
+        tally=tally_cell(cell, method.targets),
+        attempts=fitted.attempts,
+        obstacles=fitted.obstacles,
+        has_crude=[target in fitted.crude_fits for target in range(len(method.targets))],
+        coefficients=_coefficients(method, fitted, values, uncertainty.covariance),
+        log_ratio=log_ratio,
+        log_ratio_se=log_ratio_se,
+        crude_log_ratio=crude_log_ratio,
+        two_by_two=uncertainty.two_by_two,
+        notes=method.study.notes(cell),
+        patterns=patterns,
+        pattern_totals=pattern_totals,
+    )
+
+
+def _coefficients(method: Method, fitted: Fitted, values: Floats, covariance: Floats) -> Coefficients:
+    fit, reported = fitted.fit, fitted.reported
+    if not (fit and reported):
+        return Coefficients([], values, covariance, {})
+    count = len(reported.names)
+    values, covariance = values[:count].copy(), covariance[:count, :count].copy()
+    if reported.names[:1] == [INTERCEPT]:
+        shift, variance_shift = method.study.intercept_correction(fitted.cell)
+        values[0] += shift
+        covariance[0, 0] += variance_shift
+    aliased = fit.basis.dropped
+    if fit.in_limit:
+        aliased = method.likelihood(fitted.cell).basis(fit.model.x).dropped
+    dropped = {
+        fit.model.terms[term]: method.study.dropped_terms if term in aliased else "infinite in the limit"
+        for term in fit.basis.dropped
+    }
+    return Coefficients(reported.names, values, covariance, dropped)
+
+
+def _pattern_totals(method: Method, fitted: Fitted) -> tuple[Ints, Floats]:
+    rows, fit = fitted.cell.rows, fitted.fit
+    patterns, first, pattern = np.unique(rows.pattern, return_index=True, return_inverse=True)
+    weight = fit.at.weight if fit else rows.weight
+    expected = weight * (fit.at.fitted if fit else np.nan)
+    summed = (rows.n, rows.n * rows.case, rows.weight, rows.weight * rows.case, expected)
+    table = np.full((len(patterns), len(summed) + len(method.targets)), np.nan)
+    for column, values in enumerate(summed):
+        table[:, column] = np.bincount(pattern, values)
+    for index, target in enumerate(method.targets):
+        if fit and not target.is_share and fit.identifies(target.counterfactual):
+            differences = fit.model.differences[target.counterfactual][first]
+            table[:, len(summed) + index] = fit.basis.rotate(differences) @ fit.parameters
+    return patterns, table

@@ -1,0 +1,36 @@
+"""Loading a config's tables by name: the people, and any side tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from duckdb import DuckDBPyConnection
+
+from pafflow.config.schema import Config
+from pafflow.tasks.dataset.load import load
+from pafflow.tasks.files.request import Loaded, Request
+from pafflow.tasks.progress import Progress
+
+
+@dataclass
+class Loader:
+    connection: DuckDBPyConnection
+    config: Config
+    progress: Progress
+    cache: bool
+    frame: object = None  # stands for the people's files
+    loaded: dict[str, Loaded] = field(default_factory=dict)
+
+    def load(self, name: str, requests: dict[str, Request], variables: Mapping[str, str]) -> Loaded:
+        """`name` is one of `Config.tables`. Its files' checksums and notes reach the results."""
+        data, frame = self.config.tables[name], self.frame if name == "people" else None
+        self.loaded[name] = load(
+            self.connection,
+            data,
+            variables,
+            requests,
+            table=name,
+            progress=self.progress,
+            frame=frame,
+            cache=self.cache,
+        )
+        return self.loaded[name]

@@ -1,0 +1,91 @@
+"""Variances from influence values or from the model, and two published approximations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pafflow.config.analysis import Analysis
+from pafflow.notes import Note
+from pafflow.tasks.statistics import approximations, model_based, taylor
+from pafflow.tasks.statistics.arrays import Floats
+from pafflow.tasks.statistics.cell import Cell, Rows
+from pafflow.tasks.statistics.estimate import Estimate
+from pafflow.tasks.statistics.estimators import Total
+from pafflow.tasks.statistics.fitted import Fitted
+from pafflow.tasks.statistics.intervals import Limits
+from pafflow.tasks.variances.variance import Fractions, Uncertainty, Variance
+
+
+class Taylor(Variance):
+    source = "Taylor linearization of the whole estimate, the model fit included (Graubard and Fears, 2005)"
+    linearize = staticmethod(taylor.taylor)
+
+    def uncertainty(self, fitted: Fitted) -> Uncertainty:
+        cell, fit = fitted.cell, fitted.fit
+        influence = np.array([[total.influence() for total in row] for row in fitted.totals]).transpose(2, 0, 1)
+        totals = taylor.compress(self.linearize(cell, fitted.value, influence))
+        if not (fit and fitted.reported):
+            return Uncertainty(totals)
+        combinations = fitted.reported.rotated(fit.basis)
+        coefficients = self.linearize(cell, combinations @ fit.parameters, fit.influence @ combinations.T)
+        return Uncertainty(totals, coefficients.covariance())
+
+    def of_totals(self, cell: Cell, values: Floats) -> Estimate:
+        return self.linearize(cell, np.tensordot(cell.rows.weight, values, 1), values)
+
+
+class Sandwich(Taylor):
+    source = "the sandwich estimator over the G matched sets, multiplied in variance by G/(G − 1)"
+    linearize = staticmethod(taylor.sandwich)
+
+
+@dataclass
+class ModelBased(Variance):
+    variance: Callable[[Rows, Total], float]
+    source: str
+
+    def uncertainty(self, fitted: Fitted) -> Uncertainty:
+        totals = model_based.independent_cell(fitted.cell, fitted.value, fitted.totals, self.variance)
+        if not (fitted.fit and fitted.reported):
+            return Uncertainty(totals)
+        combinations = fitted.reported.rotated(fitted.fit.basis)
+        return Uncertainty(totals, combinations @ fitted.fit.inverse_information @ combinations.T)
+
+
+class Approximation(Taylor):
+    needs_one_ratio = True
+
+    def uncertainty(self, fitted: Fitted) -> Uncertainty:
+        return replace(super().uncertainty(fitted), two_by_two=approximations.two_by_two(fitted.cell))
+
+
+class Vaish(Approximation):
+    source = (
+        "the approximation that takes the correlation between the exposed share and the ratio from the unadjusted "
+        "ratio, for the PAF and attributable cases (Vaish and Khavjou, 2017)"
+    )
+
+    def add_limits(self, rows: Fractions, analysis: Analysis) -> dict[str, Limits]:
+        for row, table in enumerate(rows.two_by_two):
+            assert table is not None
+            se = approximations.vaish_khavjou(table, rows.log_ratio.value[row, 0], rows.log_ratio.se[row, 0])
+            rows.paf.se[row], rows.attributable.se[row] = se[0], se[1] * rows.population[row]
+        return super().add_limits(rows, analysis)
+
+
+class Bonferroni(Approximation):
+    has_se = False
+
+    def add_limits(self, rows: Fractions, analysis: Analysis) -> dict[str, Limits]:
+        rows.paf.se[:] = rows.attributable.se[:] = np.nan
+        for row, table in enumerate(rows.two_by_two):
+            assert table is not None
+            ratio = rows.log_ratio.value[row, 0], rows.log_ratio.se[row, 0]
+            paf, per_person = approximations.bonferroni(table, *ratio, analysis.level, rows.df[row, 0])
+            rows.paf.lower[row], rows.paf.upper[row] = paf
+            rows.attributable.lower[row], rows.attributable.upper[row] = per_person * rows.population[row]
+        return {"bonferroni": (rows.paf.lower, rows.paf.upper)}
+
+    def notes(self, analysis: Analysis, paf: float) -> list[Note]:
+        return []
