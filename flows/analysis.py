@@ -24,7 +24,7 @@ from pafflow.config.schema import Config
 from pafflow.errors import PafflowError
 from pafflow.escaping import plain
 from pafflow.flows.artifact import publish_summary
-from pafflow.flows.failure import guarded, kind_of, public_message, unguarded
+from pafflow.flows.failure import guarded, public_message, unguarded
 from pafflow.flows.server import Server
 from pafflow.tasks.progress import Progress
 from pafflow.tasks.results.schema import Results
@@ -34,12 +34,13 @@ FLOW_OPTIONS: dict[str, Any] = {"version": __version__, "persist_result": False,
 SENDING_LIMIT = 10.0  # seconds to wait for the last states and logs to reach the server
 
 
-def with_config(path: Path, out: Path, work: Callable[[Config], Result]) -> Result:
+def with_config(path: Path, work: Callable[[Config], Result]) -> Result:
     """Read a config and work on it. Any error leaves as a `Failure` that is safe for the server."""
     # No data has been read yet, so a mistake in the config can be told in full.
-    config = guarded(lambda: load_config(path), lambda e: plain(str(e)) if isinstance(e, PafflowError) else kind_of(e))
-    known = f"{path} {path.resolve()} {out} {out.resolve()} {config.model_dump(mode='json')}"
-    return guarded(lambda: work(config), lambda error: public_message(error, known))
+    config = guarded(
+        lambda: load_config(path), lambda e: plain(str(e)) if isinstance(e, PafflowError) else public_message(e)
+    )
+    return guarded(lambda: work(config), public_message)
 
 
 @dataclass
@@ -58,7 +59,7 @@ def _analysis(config: str, out: str) -> None:
     """Population attributable fractions from one config."""
     job, context = _job.get(), FlowRunContext.get()
     job.flow_run = context.flow_run.id if context and context.flow_run else None
-    job.results = with_config(Path(config), Path(out), job.work)
+    job.results = with_config(Path(config), job.work)
     publish_summary(job.results, Path(config).stem)
 
 

@@ -25,7 +25,7 @@ def _update(config: str, out: str, report: bool) -> tuple[str, bool]:
     """Read the config and its files afresh, and write new results if either has changed."""
     history = Path(out)
     folder, results = with_config(
-        Path(config), history, lambda settled: update_history(settled, history, TaskRunner(), report=report)
+        Path(config), lambda settled: update_history(settled, history, TaskRunner(), report=report)
     )
     if results is None:
         return f"Nothing has changed since {folder.name}.", False

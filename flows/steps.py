@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
-from pafflow.flows.failure import StepFailure, guarded, kind_of, unguarded
+from pafflow.flows.failure import StepFailure, guarded, public_message, unguarded
 from pafflow.tasks.runner import Runner
 
 Result = TypeVar("Result")
@@ -29,7 +29,7 @@ def private_task(function: Callable[..., Any], name: str, **options: Any) -> Tas
 
 def _step(call: Sealed) -> Sealed:
     """One step of a pafflow run."""
-    return Sealed(guarded(call.value, kind_of, StepFailure))
+    return Sealed(guarded(call.value, public_message, StepFailure))
 
 
 def step_task(name: str) -> Task[..., Sealed]:

@@ -33,7 +33,7 @@ def test_help_and_version_import_nothing_slow():
 def test_a_direct_run_goes_beside_its_config_and_imports_no_prefect(tmp_path):
     modules = imported("run", project(tmp_path), *QUICK)
     assert "duckdb" in modules
-    assert not modules & {"prefect", "distributed", "altair", "xlsxwriter"}
+    assert not modules & {"prefect", "distributed", "jinja2", "xlsxwriter"}
     assert pafs(tmp_path / "study-results") == pytest.approx({"north": 0.5, "south": -0.5})
     assert leftovers(tmp_path) == []
 

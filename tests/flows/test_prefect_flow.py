@@ -10,7 +10,6 @@ from contextlib import closing
 
 import pytest
 from operating import (
-    CONFIG,
     PATIENCE,
     QUICK,
     ask,
@@ -28,8 +27,7 @@ from operating import (
     until,
 )
 
-from pafflow.errors import PafflowError
-from pafflow.flows.failure import public_message
+from pafflow.flows.failure import MISTAKE, public_message
 
 STEPS = ["estimate", "fit", "load", "patterns", "write"]
 
@@ -72,24 +70,21 @@ def test_a_value_quoted_in_an_error_reaches_the_user_and_not_prefect(tmp_path, a
 
     run, this_run = flow_run_of(api_url, config)
     assert run["state_type"] == "FAILED"
-    assert "people" in run["state"]["message"]
-    assert "counts.csv" in run["state"]["message"]
+    assert MISTAKE in run["state"]["message"]
     until(lambda: [step for step in ask(api_url, "task_runs", flow_runs=this_run) if step["state_type"] == "FAILED"])
     logs = {"flow_run_id": this_run["id"]}
     until(lambda: any("Flow run encountered" in log["message"] for log in ask(api_url, "logs", logs=logs)))
     with closing(sqlite3.connect(prefect_server_home / "prefect.db", timeout=PATIENCE)) as database:
         assert not [line for line in database.iterdump() if secret in line]
-    for path in (tmp_path / "stored").glob("*"):  # Prefect pickles a failed flow's exception, whatever it is told
-        pickled = base64.b64decode(path.read_bytes())
-        assert b"counts.csv" in pickled
-        assert secret.encode() not in pickled
+    (stored,) = (tmp_path / "stored").glob("*")  # Prefect pickles a failed flow's exception, whatever it is told
+    pickled = base64.b64decode(stored.read_bytes())
+    assert MISTAKE.encode() in pickled
+    assert secret.encode() not in pickled
 
 
-def test_only_pafflows_own_words_and_the_configs_are_public():
-    error = PafflowError("`weight` Ann Lee, 1954-03-07 is named twice, so its people would count twice. Name it once.")
-    said = public_message(error, CONFIG + "weight").splitlines()[0]
-    assert said == "`weight` … is named twice, so its people would count twice. Name it once."
-    assert "Ann" not in public_message(ValueError("Ann"), "")
+def test_a_bug_is_told_by_its_type_alone():
+    assert public_message(ValueError("Ann")).startswith("ValueError. ")
+    assert "Ann" not in public_message(ValueError("Ann"))
 
 
 def test_a_server_that_cannot_be_reached_points_to_direct(tmp_path):

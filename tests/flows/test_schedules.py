@@ -29,6 +29,7 @@ from operating import (
 
 from pafflow.config.load import load_config
 from pafflow.errors import PafflowError
+from pafflow.flows.failure import MISTAKE
 from pafflow.tasks.runner import Runner
 from pafflow.tasks.runs.history import update_history
 from pafflow.tasks.storage.faults import is_passing
@@ -63,7 +64,8 @@ def test_a_schedule_fires_on_a_server_of_its_own(tmp_path):
 
         (tmp_path / "counts.csv").unlink()
         failed = ended_as("Failed")[0]
-        assert "There is no file" in failed["state"]["message"]
+        assert failed["state"]["message"] == MISTAKE
+        assert "There is no file" in log.read_text()
         assert "Will try again" not in log.read_text()
         assert dated(history) == [first]
         assert contents(history / "latest") == contents(first)
