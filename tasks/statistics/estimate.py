@@ -37,7 +37,7 @@ class Estimate:
         """A smooth function of the value. It must broadcast over a leading axis."""
         value = function(self.value)
         linear, real = self.deviations[: self.linearized], self.deviations[self.linearized :]
-        parts = [function(self.value + real) - value] if len(real) else []
+        parts: list[Floats] = [function(self.value + real) - value] if len(real) else []
         if len(linear) or not parts:
             # The delta method: a complex step gives the derivative along each deviation, exact to rounding.
             parts.insert(0, function(self.value + linear * (TINY * 1j)).imag / TINY)

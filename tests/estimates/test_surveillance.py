@@ -200,3 +200,14 @@ def test_suppression_leaves_no_number_in_a_published_table():
     assert (row(results, g="b")["cases"], row(results, g="All")["paf"]) == (160, approx(0.1))
     assert row(results.unsuppressed["estimates"], g="a")["paf"] == approx(0.5)
     assert row(counted(CELLS, by="g", suppress_below=40), g="a")["cases"] == 40
+
+
+@pytest.mark.parametrize("name", ["kind", "suppressed", "Kind"])
+def test_a_by_column_keeps_a_name_that_pafflow_uses_too(name):
+    table = pl.concat([two_by_two(**{name: "a"}), two_by_two((3, 100), (1, 100), **{name: "b"})])
+    estimates = counted(table, by=name, rollup=name, suppress_below=10).estimates
+    ours = {each: f"pafflow_{each}" if each == name.lower() else each for each in ("kind", "suppressed")}
+    assert estimates[name].to_list() == ["a", "b", "All"]
+    assert estimates[ours["kind"]].to_list() == ["cell", "cell", "total"]
+    assert estimates[ours["suppressed"]].to_list() == [False, True, False]
+    assert estimates["paf"].to_list() == pytest.approx([0.5, None, 0.5])

@@ -9,8 +9,8 @@ from studies import row, synthetic_survey
 
 import pafflow
 from pafflow.tasks.fitting import batches
-from pafflow.tasks.statistics.cell import ModelMatrix
-from pafflow.tasks.statistics.estimators import Estimator
+from pafflow.tasks.statistics.binary import BinaryEstimator
+from pafflow.tasks.statistics.cell import ModelMatrix, Target
 from pafflow.tasks.statistics.models.fit import fit_model
 from pafflow.tasks.statistics.models.glm import Logistic, Poisson
 
@@ -116,7 +116,7 @@ def test_influence_values_against_finite_differences(family, logit_risks, fitted
 
     def total(weight):
         fit = fit_model(family(case, weight, np.zeros(60, dtype=bool)), model)
-        return Estimator(fitted_cases, logit_risks).attributable(fit, {0: 0.7})
+        return BinaryEstimator(fitted_cases, logit_risks, True).attributable(fit, Target("x", 0, {0: 0.7}, 0))
 
     slopes = [(total(weight + nudge).total - total(weight - nudge).total) / 2e-5 for nudge in np.eye(60) * 1e-5]
     assert total(weight).influence() == approx(slopes, abs=1e-7)
