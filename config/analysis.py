@@ -1,11 +1,13 @@
 """The `[[analysis]]` tables."""
 
+import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from pafflow.config.base import Level, Names, Table
+from pafflow.config.base import Level, Names, Table, as_list
 from pafflow.config.design import DesignTable
 from pafflow.errors import spell
 
@@ -52,6 +54,10 @@ class Analysis(Table):
     scale_to_population: bool = False
     suppress_below: int | None = Field(default=None, ge=0)
     scenario: list[Scenario] = []
+    smooth: Names = []
+    times: Annotated[list[float], BeforeValidator(as_list)] = []
+    competing: str | None = None
+    risks: Path | None = None
 
     @field_validator("standardize", mode="before")
     @classmethod
@@ -68,7 +74,7 @@ class Analysis(Table):
         must_differ("in `by`, the column", self.by)
         must_differ("the exposure or scenario", [*self.exposure, *(scenario.name for scenario in self.scenario)])
         by = {name.lower() for name in self.by}
-        for key in ("rollup", "standardize", "compare"):
+        for key in ("rollup", "standardize", "compare", "smooth"):
             for name in getattr(self, key):
                 if name.lower() not in by:
                     raise ValueError(f"`{key}` names `{name}`, which is not in `by`. Add it to `by`.")
@@ -77,11 +83,17 @@ class Analysis(Table):
                 raise ValueError(f"the exposure `{name}` is also in `by`, so it cannot vary within a cell.")
         if self.partition and not 2 <= len(self.exposure) <= MOST_PARTITIONED:
             raise ValueError(f"`partition` shares out a joint PAF: list 2 to {MOST_PARTITIONED} exposures.")
+        if (self.times or self.competing) and not self.has_follow_up:
+            raise ValueError("`times` and `competing` need a time to event, as in `Surv(time, event) ~ exposure`.")
         return self
 
     @property
+    def has_follow_up(self) -> bool:
+        return bool(re.match(r"\s*(survival::)?Surv\s*\(", self.model))
+
+    @property
     def measure(self) -> str:
-        return "RR" if self.link == "log" else "OR"
+        return "HR" if self.has_follow_up else "RR" if self.link == "log" else "OR"
 
     def settle(self, design: DesignTable, kind: str) -> None:
         """Fill in the design's default methods, and refuse those that have no meaning in it."""
@@ -94,6 +106,11 @@ class Analysis(Table):
                     f"analysis `{self.name}`: `{key}` needs population counts, and a {kind} study has none, "
                     "since its cases were oversampled. Remove the key."
                 )
+        if self.smooth and (self.risks or self.has_follow_up or self.link != "log"):
+            raise ValueError(
+                f"analysis `{self.name}`: `smooth` is for a model of a binary outcome with the log link, in a survey "
+                "or cohort. Remove the key."
+            )
         if self.variance in ("vaish", "bonferroni"):
             self._check_approximation()
 

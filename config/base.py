@@ -8,14 +8,14 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 from pafflow.errors import did_you_mean
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float | Path) else value
 
 
-Names = Annotated[list[str], BeforeValidator(_as_list)]
-Paths = Annotated[list[Path], BeforeValidator(_as_list)]
+Names = Annotated[list[str], BeforeValidator(as_list)]
+Paths = Annotated[list[Path], BeforeValidator(as_list)]
 Level = bool | int | float | str
-Levels = Annotated[list[Level], BeforeValidator(_as_list)]
+Levels = Annotated[list[Level], BeforeValidator(as_list)]
 
 
 class Table(BaseModel):

@@ -69,6 +69,7 @@ class Survey(PopulationDesign):
     replicates: Replicates | None = None
     df: float | None = Field(default=None, gt=0)
     year: str | None = None
+    fpc: str | None = None
 
     def variances(self, estimator: str) -> tuple[str, ...]:
         linearized = ("taylor", "vaish", "bonferroni", "jackknife")

@@ -8,17 +8,7 @@ from pafflow.config.analysis import Analysis, must_differ
 from pafflow.config.base import Table
 from pafflow.config.data import Data
 from pafflow.config.design import Design, TwoPhase
-
-
-class Flags(Table):
-    """When a row is called unreliable. docs/coverage.md has the evidence for the defaults."""
-
-    min_exposed_cases: int = Field(default=40, ge=0)
-    min_unexposed_cases: int = Field(default=30, ge=0)
-    min_effective_cases: float = Field(default=30, ge=0)
-    min_df: float = Field(default=8, ge=0)
-    max_share_missing: float = Field(default=0.2, ge=0, le=1)
-    max_share_not_estimable: float = Field(default=0.05, ge=0, le=1)
+from pafflow.config.flags import Flags
 
 
 class Resources(Table):
@@ -47,6 +37,7 @@ class Config(Table):
     @model_validator(mode="after")
     def _analyses_fit_the_design(self) -> Self:
         must_differ("the analysis name", (analysis.name for analysis in self.analysis))
+        self.flags.settle(self.design)
         for analysis in self.analysis:
             analysis.settle(self.design, self.design.type)
             for name in analysis.reference:

@@ -3,7 +3,7 @@
 from functools import partial
 
 from pafflow.config.analysis import Analysis
-from pafflow.config.schema import Flags
+from pafflow.config.flags import Flags
 from pafflow.tasks.estimates.groups import build_groups
 from pafflow.tasks.estimates.summary import Estimates, summarise
 from pafflow.tasks.fitting.batches import batches, fit_batch

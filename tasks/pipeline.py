@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
+from pafflow.config.analysis import Analysis
 from pafflow.config.schema import Config
 from pafflow.tasks.approach import Approach
 from pafflow.tasks.database import open_database
@@ -17,10 +18,13 @@ from pafflow.tasks.files.request import Input
 from pafflow.tasks.fitting.cell_result import CellResult
 from pafflow.tasks.formula.plan import Plan
 from pafflow.tasks.results.schema import Layout, Results
+from pafflow.tasks.risks.approach import PublishedRisks
 from pafflow.tasks.runner import Runner
 from pafflow.tasks.sampling.loader import Loader
 from pafflow.tasks.sampling.patterns import Patterns
 from pafflow.tasks.sampling.source import Source, load_source, within
+from pafflow.tasks.smoothing.approach import Smoothed
+from pafflow.tasks.survival.approach import TimeToEvent
 
 
 def analyse(config: Config, runner: Runner, *, frame: object = None, cache: bool = True) -> Results:
@@ -31,10 +35,12 @@ def analyse(config: Config, runner: Runner, *, frame: object = None, cache: bool
             with runner.progress.stage(f"Estimating {patterns.plan.analysis.name}"):
                 parts.append(runner.step("estimate", _tables, approach, patterns, cells, config))
             del patterns, cells  # before the next analysis makes its own
+    warnings = {analysis.name: part.warnings for analysis, part in zip(config.analysis, parts, strict=True)}
     return Results(
-        **{name: pl.concat(part.published[name] for part in parts) for name in parts[0].published},
-        unsuppressed={name: pl.concat(part.unsuppressed[name] for part in parts) for name in parts[0].unsuppressed},
-        notes=[*source.notes, *(note for part in parts for note in part.notes)],
+        **_stacked([part.published for part in parts]),
+        unsuppressed=_stacked([part.unsuppressed for part in parts]),
+        notes=[*source.notes, *(f"Analysis `{name}`: {note}." for name in warnings for note in warnings[name])],
+        warnings=warnings,
         said={name: [row for part in parts for row in part.said[name]] for name in parts[0].said},
         config=config,
         inputs=source.inputs,
@@ -48,11 +54,16 @@ def prepare(
 ) -> Iterator[tuple[Source, Iterator[tuple[Approach, Patterns]]]]:
     """Everything short of fitting: the loaded people, and each analysis's patterns, checked as they are taken."""
     Layout(config)  # refuses names that clash
-    approaches = {analysis.name: Approach() for analysis in config.analysis}
+    approaches = {analysis.name: approach_for(analysis) for analysis in config.analysis}
     with open_database(config.resources) as connection:
         loader = Loader(connection, config, runner.progress, cache, frame)
         source = runner.step("load", load_source, loader, lambda each, *rest: approaches[each.name].plan(each, *rest))
         yield source, (_patterns(approaches[plan.analysis.name], source, plan, runner) for plan in source.plans)
+
+
+def approach_for(analysis: Analysis) -> Approach:
+    chosen = [(analysis.risks, PublishedRisks), (analysis.has_follow_up, TimeToEvent), (analysis.smooth, Smoothed)]
+    return next((kind for wanted, kind in chosen if wanted), Approach)()
 
 
 def list_inputs(config: Config) -> list[Input]:
@@ -70,3 +81,8 @@ def _patterns(approach: Approach, source: Source, plan: Plan, runner: Runner) ->
 def _tables(approach: Approach, patterns: Patterns, cells: list[CellResult], config: Config) -> Tables:
     with threadpool_limits(1, user_api="blas"), np.errstate(all="ignore"):
         return make_tables(approach.estimate(patterns, cells, config.flags), Layout(config))
+
+
+def _stacked(parts: list[dict[str, pl.DataFrame]]) -> dict[str, pl.DataFrame]:
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: pl.concat(part[name] for part in parts if name in part) for name in names}

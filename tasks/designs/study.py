@@ -29,6 +29,7 @@ class Sampling:
     blocks: bool = False  # the likelihood needs each stratum's patterns apart
     lonely_psu: str = "adjust"
     replicates: Replicates | None = None
+    fpc: str | None = None
     year: str | None = None
     averages_years: bool = False  # each year's weights stand for the whole population
     phase_two: str | None = None

@@ -15,6 +15,7 @@ class SurveyStudy(Study):
             psu=design.psu,
             lonely_psu=design.lonely_psu,
             replicates=design.replicates,
+            fpc=design.fpc,
             year=design.year,
             averages_years=True,
         )

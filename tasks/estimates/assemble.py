@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pafflow.errors import listing
 from pafflow.notes import Note, worded
 from pafflow.tasks.estimates import details
 from pafflow.tasks.estimates.contrasts import contrast_table, pair_rows
@@ -14,11 +13,9 @@ from pafflow.tasks.estimates.groups import Group
 from pafflow.tasks.estimates.numbers import Numbers
 from pafflow.tasks.estimates.summary import Estimates
 from pafflow.tasks.estimates.suppression import suppress
-from pafflow.tasks.fitting.cell_result import CellResult
 from pafflow.tasks.results.remarks import Said
 from pafflow.tasks.results.schema import Kind, Layout
 from pafflow.tasks.sampling.patterns import Patterns
-from pafflow.tasks.sampling.totals import WITHOUT_BY
 
 
 @dataclass(frozen=True)
@@ -26,13 +23,13 @@ class Tables:
     unsuppressed: dict[str, pl.DataFrame]
     published: dict[str, pl.DataFrame]
     said: dict[str, list[Said]]
-    notes: list[str]
+    warnings: list[Note | str]
 
 
 def make_tables(estimates: Estimates, layout: Layout) -> Tables:
     patterns, results, groups, numbers = estimates.patterns, estimates.results, estimates.groups, estimates.numbers
     analysis = patterns.plan.analysis
-    frames, pairs, said = Frames(analysis, layout), pair_rows(patterns, groups), {"estimates": estimates.said()}
+    frames, pairs, said = Frames(patterns.plan, layout), pair_rows(patterns, groups), {"estimates": estimates.said()}
     contrasts, said["contrasts"] = contrast_table(frames, estimates, said["estimates"], pairs)
     rows = [row for row, group in enumerate(groups) if group.kind == Kind.CELL]
     labels, cells = [groups[row].labels for row in rows], [results[groups[row].cells[0]] for row in rows]
@@ -52,45 +49,32 @@ def make_tables(estimates: Estimates, layout: Layout) -> Tables:
         }
     people = [int(n) for n in patterns.people.values()]
     tables["people"] = pl.DataFrame({"analysis": analysis.name, "group": list(patterns.people), "n": people})
-    return Tables(tables, suppress(tables, said, frames, groups, pairs), said, _warnings(patterns, results))
+    return Tables(tables | estimates.tables, suppress(tables, said, frames, estimates, pairs), said, estimates.warnings)
 
 
 def _estimate_table(frames: Frames, estimates: Estimates, said: list[Said]) -> pl.DataFrame:
-    groups, names = estimates.groups, [target.name for target in estimates.patterns.plan.targets]
+    groups = estimates.groups
+    row, target = np.divmod(np.arange(len(said)), len(estimates.patterns.plan.targets))
     columns = estimates.numbers.columns(frames.analysis.level) | {
-        "scenario": names * len(groups),
         "measure": [frames.analysis.measure] * len(said),
         "status": estimates.status,
         "model": estimates.model,
         "flag": [worded(row.flags) for row in said],
         "note": [worded(row.notes) for row in said],
-        "kind": [group.kind.value for group in groups for _ in names],
+        "kind": [groups[each].kind.value for each in row],
         "suppressed": [False] * len(said),
     }
-    return frames.make("estimates", [group.labels for group in groups], np.arange(len(said)) // len(names), columns)
+    return frames.make("estimates", [group.labels for group in groups], row, columns | estimates.columns, target)
 
 
 def _interval_table(frames: Frames, patterns: Patterns, groups: list[Group], numbers: Numbers) -> pl.DataFrame:
     kinds = list(numbers.intervals)
-    names = [target.name for target in patterns.plan.targets for _ in kinds]
+    row, target = np.divmod(np.arange(numbers.n.size * len(kinds)) // len(kinds), len(patterns.plan.targets))
     lower, upper = np.array(list(numbers.intervals.values())).transpose(1, 2, 3, 0)
     columns = {
-        "scenario": names * len(groups),
         "interval": kinds * numbers.estimable.size,
         "paf": np.repeat(numbers.paf.value, len(kinds)),
         "paf_lower": lower,
         "paf_upper": upper,
     }
-    return frames.make("intervals", [group.labels for group in groups], np.arange(lower.size) // len(names), columns)
-
-
-def _warnings(patterns: Patterns, results: list[CellResult]) -> list[str]:
-    analysis = patterns.plan.analysis
-    notes: list[Note | str] = [
-        *patterns.notes,
-        *patterns.warnings,
-        *dict.fromkeys(note for result in results for note in result.notes),
-    ]
-    if people := patterns.cells.left_out[WITHOUT_BY]:
-        notes.append(f"{people:,.0f} people are in no cell and no total, as they lack {listing(analysis.by)}")
-    return [f"Analysis `{analysis.name}`: {note}." for note in notes]
+    return frames.make("intervals", [group.labels for group in groups], row, columns, target)

@@ -82,7 +82,6 @@ def contrast_table(
     each = [(index, pair, target) for index, pair in enumerate(pairs) for target in range(targets)]
     own = [remarks(*row) for row in each]
     columns = {
-        "scenario": [patterns.plan.targets[target].name for _, _, target in each],
         "compared": [pair.column for _, pair, _ in each],
         "reference": [pair.level for _, pair, _ in each],
         "difference": difference,
@@ -96,4 +95,6 @@ def contrast_table(
         "note": [worded(row.notes) for row in own],
     }
     labels = [group.labels for group in groups]
-    return frames.make("contrasts", labels, [pair.row for _, pair, _ in each], columns), own
+    return frames.make(
+        "contrasts", labels, [pair.row for _, pair, _ in each], columns, np.arange(len(each)) % targets
+    ), own

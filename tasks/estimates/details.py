@@ -5,15 +5,14 @@ import polars as pl
 
 from pafflow.tasks.estimates.frames import Frames
 from pafflow.tasks.fitting.cell_result import CellResult
+from pafflow.tasks.results.schema import Labels
 from pafflow.tasks.sampling.patterns import Patterns
 from pafflow.tasks.statistics.arrays import Floats
 from pafflow.tasks.statistics.intervals import quantile, ratio_interval
 from pafflow.tasks.statistics.models.coefficients import INTERCEPT
 
-Labels = list[tuple[str, ...]]
 
-
-def model_table(frames: Frames, labels: Labels, cells: list[CellResult]) -> pl.DataFrame:
+def model_table(frames: Frames, labels: list[Labels], cells: list[CellResult]) -> pl.DataFrame:
     attempts = [attempt for cell in cells for attempt in cell.attempts]
     columns = {
         "model": [attempt.formula for attempt in attempts],
@@ -26,7 +25,7 @@ def model_table(frames: Frames, labels: Labels, cells: list[CellResult]) -> pl.D
     return frames.make("models", labels, _owners([len(cell.attempts) for cell in cells]), columns)
 
 
-def coefficient_table(frames: Frames, labels: Labels, cells: list[CellResult], df: Floats) -> pl.DataFrame:
+def coefficient_table(frames: Frames, labels: list[Labels], cells: list[CellResult], df: Floats) -> pl.DataFrame:
     """`df` is NaN for a cell without a variance."""
     each = [cell.coefficients for cell in cells]
     owner = _owners([len(fit.terms) + len(fit.dropped) for fit in each])
@@ -54,7 +53,7 @@ def coefficient_table(frames: Frames, labels: Labels, cells: list[CellResult], d
     return frames.make("coefficients", labels, owner, columns)
 
 
-def covariance_table(frames: Frames, labels: Labels, cells: list[CellResult]) -> pl.DataFrame:
+def covariance_table(frames: Frames, labels: list[Labels], cells: list[CellResult]) -> pl.DataFrame:
     each = [cell.coefficients for cell in cells]
     columns = {
         "term": [term for fit in each for term in fit.terms for _ in fit.terms],
@@ -64,7 +63,7 @@ def covariance_table(frames: Frames, labels: Labels, cells: list[CellResult]) ->
     return frames.make("covariance", labels, _owners([fit.covariance.size for fit in each]), columns)
 
 
-def pattern_table(frames: Frames, labels: Labels, cells: list[CellResult], patterns: Patterns) -> pl.DataFrame:
+def pattern_table(frames: Frames, labels: list[Labels], cells: list[CellResult], patterns: Patterns) -> pl.DataFrame:
     values = pl.DataFrame(
         pl.Series(each.name, each.levels).gather(each.values.astype(int))
         if each.is_text
@@ -76,19 +75,9 @@ def pattern_table(frames: Frames, labels: Labels, cells: list[CellResult], patte
     totals = np.concatenate([cell.pattern_totals for cell in cells]).T
     counts = dict(zip(("n", "cases", "weighted_n", "weighted_cases", "fitted_cases"), totals, strict=False))
     return pl.concat(
-        frames.make(
-            "patterns",
-            labels,
-            owner,
-            {
-                "scenario": pl.Series([target.name]).new_from_index(0, len(owner)),
-                "pattern": described,
-                "log_ratio": log_ratio,
-            }
-            | counts,
-        )
-        for target, log_ratio in zip(patterns.plan.targets, totals[len(counts) :], strict=True)
-        if not target.is_share
+        frames.make("patterns", labels, owner, {"pattern": described, "log_ratio": ratio} | counts, 0 * owner + index)
+        for index, (target, ratio) in enumerate(zip(patterns.plan.targets, totals[len(counts) :], strict=True))
+        if not target.is_share and target.time is None
     )
 
 

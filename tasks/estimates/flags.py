@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pafflow.config.schema import Flags
+from pafflow.config.flags import Flags
 from pafflow.notes import Note
 from pafflow.tasks.estimates.groups import Group
 from pafflow.tasks.estimates.numbers import Numbers

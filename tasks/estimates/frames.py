@@ -6,29 +6,39 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from pafflow.config.analysis import Analysis
-from pafflow.tasks.results.schema import ADDED, COLUMNS, KEYS, Layout
+from pafflow.errors import spell
+from pafflow.tasks.formula.plan import Plan
+from pafflow.tasks.results.schema import COLUMNS, FOLLOW_UP, OVERALL, Labels, Layout
+from pafflow.tasks.statistics.arrays import Ints
 
 
 class Frames:
     """Makes one analysis's tables."""
 
-    def __init__(self, analysis: Analysis, layout: Layout) -> None:
-        self.analysis, self.layout = analysis, layout
+    def __init__(self, plan: Plan, layout: Layout) -> None:
+        self.analysis, self.layout = plan.analysis, layout
+        self.scenarios = pl.Series("scenario", [target.name for target in plan.targets])
+        times = [OVERALL if target.time is None else spell(target.time) for target in plan.targets]
+        known = [time if plan.analysis.has_follow_up else None for time in times]
+        self.times = pl.Series(layout.name(FOLLOW_UP), known, pl.String)
 
     def make(
-        self, table: str, labels: Sequence[tuple[str, ...]], of_row: Any, columns: Mapping[str, Any]
+        self, table: str, labels: Sequence[Labels], of_row: Any, columns: Mapping[str, Any], target: Ints | None = None
     ) -> pl.DataFrame:
         """`of_row` gives each row's place in `labels`. NaN becomes empty, and so does infinity except as `df`."""
-        rows = np.asarray(of_row, dtype=np.int64)
+        rows, layout = np.asarray(of_row, dtype=np.int64), self.layout
         own = {name.lower(): place for place, name in enumerate(self.analysis.by)}
         series = [pl.Series("analysis", [self.analysis.name] * len(labels), pl.String).gather(rows)]
-        series += [_series(name, columns[name], pl.String) for name in KEYS[table][1:]]
-        for key, name in self.layout.by.items():
+        for key, name in layout.by.items():
             values = [each[own[key]] if key in own else None for each in labels]
             series.append(pl.Series(name, values, pl.String).gather(rows))
-        kinds = COLUMNS[table] | ADDED.get(table, {})
-        return pl.DataFrame(series + [_series(self.layout.name(name), columns[name], kinds[name]) for name in kinds])
+        if target is not None:
+            series.insert(1, self.scenarios.gather(target))
+            series += [self.times.gather(target)] * layout.has_follow_up
+        series += [_series(name, columns[name], kind) for name, kind in COLUMNS[table].items()]
+        for name, kind in layout.added.items() if table == "estimates" else ():
+            series.append(_series(layout.name(name), columns.get(name, [None] * len(rows)), kind))
+        return pl.DataFrame(series)
 
 
 def _series(name: str, values: Any, kind: type[pl.DataType]) -> pl.Series:

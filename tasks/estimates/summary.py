@@ -1,10 +1,11 @@
 """An analysis's rows, with their numbers, flags and notes, before they become tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import polars as pl
 
-from pafflow.config.schema import Flags
+from pafflow.config.flags import Flags
 from pafflow.notes import Note
 from pafflow.tasks.estimates.flags import flag_rows
 from pafflow.tasks.estimates.groups import Group
@@ -13,7 +14,7 @@ from pafflow.tasks.estimates.remarks import describe_rows
 from pafflow.tasks.fitting.cell_result import CellResult
 from pafflow.tasks.results.remarks import Said
 from pafflow.tasks.sampling.patterns import Patterns
-from pafflow.tasks.statistics.arrays import Mask
+from pafflow.tasks.statistics.arrays import Floats, Mask
 
 
 @dataclass
@@ -28,6 +29,10 @@ class Estimates:
     status: list[str]
     model: list[str | None]
     notes: list[list[Note]]
+    warnings: list[Note | str]  # about the analysis as a whole
+    hidden: Mask  # (groups,): suppressed
+    columns: dict[str, Floats | list[str | None]] = field(default_factory=dict)  # a method's own, in `Layout.added`
+    tables: dict[str, pl.DataFrame] = field(default_factory=dict)  # a method's own, for results.duckdb and the report
 
     def said(self) -> list[Said]:
         said = [Said([], notes) for notes in self.notes]
@@ -38,8 +43,9 @@ class Estimates:
 
 
 def summarise(patterns: Patterns, results: list[CellResult], groups: list[Group], limits: Flags) -> Estimates:
-    numbers = compute_numbers(patterns, results, groups)
+    analysis, numbers = patterns.plan.analysis, compute_numbers(patterns, results, groups)
+    of_cells = dict.fromkeys(note for result in results for note in result.notes)
+    warnings: list[Note | str] = [*patterns.notes, *patterns.warnings, *of_cells]
     status, model, notes = map(list, zip(*describe_rows(patterns, numbers, results, groups), strict=True))
-    return Estimates(
-        patterns, results, groups, numbers, flag_rows(limits, numbers, results, groups), status, model, notes
-    )
+    flags, hidden = flag_rows(limits, numbers, results, groups), numbers.cases[:, 0] < (analysis.suppress_below or 0)
+    return Estimates(patterns, results, groups, numbers, flags, status, model, notes, warnings, hidden)

@@ -4,26 +4,31 @@ import polars as pl
 
 from pafflow.tasks.estimates.contrasts import Pair
 from pafflow.tasks.estimates.frames import Frames
-from pafflow.tasks.estimates.groups import Group
+from pafflow.tasks.estimates.summary import Estimates
 from pafflow.tasks.results.remarks import Remark, Said
 from pafflow.tasks.results.schema import PUBLISHED
 
 
 def suppress(
-    tables: dict[str, pl.DataFrame], said: dict[str, list[Said]], frames: Frames, groups: list[Group], pairs: list[Pair]
+    tables: dict[str, pl.DataFrame],
+    said: dict[str, list[Said]],
+    frames: Frames,
+    estimates: Estimates,
+    pairs: list[Pair],
 ) -> dict[str, pl.DataFrame]:
     """The published tables. What is `said` of their rows is changed to match."""
     analysis, layout = frames.analysis, frames.layout
     published = {name: tables[name] for name in (*PUBLISHED, "people")}
-    hidden = [group.tally.cases < (analysis.suppress_below or 0) for group in groups]
+    groups, hidden = estimates.groups, estimates.hidden.tolist()
     if not any(hidden):
         return published
     targets, note = len(tables["estimates"]) // len(groups), Remark.SUPPRESSED(analysis.suppress_below)
     why = str(note)
     either = [hidden[pair.row] or (pair.reference is not None and hidden[pair.reference]) for pair in pairs]
+    marks = {layout.name(name): None for name in layout.added if name != "kind"} | {layout.name("suppressed"): True}
     for name, hide in (("estimates", hidden), ("contrasts", either)):
         rows = [each for each in hide for _ in range(targets)]
-        published[name] = _blank(tables[name], rows, note=why, **{layout.name("suppressed"): True})
+        published[name] = _blank(tables[name], rows, note=why, **(marks if name == "estimates" else {}))
         said[name] = [Said([], [note]) if gone else each for each, gone in zip(said[name], rows, strict=True)]
 
     # Why a term was dropped, or a model failed, can say that a subgroup has no cases. One row a cell is left to say so.

@@ -11,6 +11,7 @@ import polars as pl
 from pafflow.config.schema import Config
 from pafflow.errors import PafflowError
 from pafflow.escaping import one_line
+from pafflow.notes import Note
 from pafflow.tasks.files.request import Input
 from pafflow.tasks.results.remarks import Said
 
@@ -64,8 +65,13 @@ COLUMNS = {
     "models": _columns(text="model fit status reason", whole="iterations", real="minus_2_log_likelihood"),
     "patterns": _columns(text="pattern", whole="n cases", real="weighted_n weighted_cases fitted_cases log_ratio"),
 }
-# These follow a table's COLUMNS. A `by` column may have one of their names: ours then gets a prefix.
-ADDED: dict[str, dict[str, type[pl.DataType]]] = {"estimates": {"kind": pl.String, "suppressed": pl.Boolean}}
+# A `by` column may have one of the names below. It keeps it, and ours gets a prefix.
+FOLLOW_UP, OVERALL = "follow_up", "overall"  # in a config with times to event, it comes after the `by` columns
+ADDED: dict[str, type[pl.DataType]] = {
+    "kind": pl.String,
+    "suppressed": pl.Boolean,
+}  # these follow the COLUMNS of `estimates`
+SMOOTHED = _columns(real="direct_paf direct_paf_se direct_paf_lower direct_paf_upper own_weight", text="direct_status")
 PUBLISHED = ("estimates", "coefficients", "models", "contrasts")
 _WITHIN_CELL = {"coefficients": ["term"], "models": ["model", "fit"], "contrasts": ["compared", "reference"]}
 
@@ -94,6 +100,8 @@ class Layout:
                         f"Give it another name in [variables], as in `{name}_group = '\"{name}\"'`, and use that."
                     )
                 self.by.setdefault(name.lower(), name)
+        self.has_follow_up = any(analysis.has_follow_up for analysis in config.analysis)
+        self.added = ADDED | (SMOOTHED if any(analysis.smooth for analysis in config.analysis) else {})
 
     def name(self, ours: str) -> str:
         return self.name(f"pafflow_{ours}") if ours in self.by else ours
@@ -110,6 +118,7 @@ class Results:
     people: pl.DataFrame  # analysis, group, n: rows read, left out for each reason, and analysed
     unsuppressed: dict[str, pl.DataFrame] = field(repr=False)  # every table, for results.duckdb
     notes: list[str]  # warnings about the run as a whole
+    warnings: dict[str, list[Note | str]] = field(repr=False)  # those of `notes` that are an analysis's, by its name
     said: dict[str, list[Said]] = field(repr=False)  # for each row of `estimates` and of `contrasts`
     config: Config = field(repr=False)
     inputs: list[Input] = field(repr=False)

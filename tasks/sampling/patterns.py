@@ -27,7 +27,14 @@ from pafflow.tasks.sampling.psu_groups import PsuGroups, group_psus
 from pafflow.tasks.sampling.replicate_weights import ReplicateWeights
 from pafflow.tasks.sampling.sample import Strata
 from pafflow.tasks.sampling.source import Source
-from pafflow.tasks.sampling.totals import CellTable, LinkTable, tabulate_cells, tabulate_covariates, tabulate_links
+from pafflow.tasks.sampling.totals import (
+    WITHOUT_BY,
+    CellTable,
+    LinkTable,
+    tabulate_cells,
+    tabulate_covariates,
+    tabulate_links,
+)
 from pafflow.tasks.statistics.arrays import Floats, Ints, run_index, run_starts
 from pafflow.tasks.statistics.cell import Cell, Links, Rows
 from pafflow.tasks.variances import VARIANCES
@@ -112,6 +119,8 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     linear = codes_as_numbers(covariates, models[0].terms)
     notes += [note for alias, note in linear.items() if alias in changed]
     warnings = [note for alias, note in linear.items() if alias not in changed]
+    if unplaced := cells.left_out[WITHOUT_BY]:
+        warnings.append(f"{unplaced:,.0f} people are in no cell and no total, as they lack {listing(analysis.by)}")
     terms = max(len(model.of_all_patterns.terms) for model in models)
     if variance.needs_one_ratio:
         _check_one_ratio(plan, covariates, models)

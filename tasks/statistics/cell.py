@@ -79,3 +79,4 @@ class Target:
     needs_exposed_cases: int  # the counterfactual that must change some case
     may_change_nothing: bool = False  # true of a scenario, whose PAF is then 0
     is_share: bool = False  # of a joint PAF: no ratio or crude PAF describes it
+    time: float | None = None  # of follow-up; None for all of it

@@ -195,7 +195,7 @@ def test_suppression_leaves_no_number_in_a_published_table():
     results = counted(CELLS, by="g", rollup="g", compare={"g": "b"}, suppress_below=41)
     for table in (results.estimates, results.coefficients, results.models, results.contrasts):
         hidden = row(table, g="a")
-        assert not any(isinstance(value, int | float) for value in hidden.values())
+        assert not any(type(value) in (int, float) for value in hidden.values())
         assert "suppressed: fewer than 41 cases" in hidden.values()
     assert (row(results, g="b")["cases"], row(results, g="All")["paf"]) == (160, approx(0.1))
     assert row(results.unsuppressed["estimates"], g="a")["paf"] == approx(0.5)

@@ -30,7 +30,7 @@ class Likelihood(ABC):
 
     @cached_property
     def used(self) -> Mask:
-        return (self.weight > 0) & ~self.separated
+        return (self.weight != 0) & ~self.separated
 
     def limit(self, separated: Mask) -> Self:
         return replace(self, separated=self.separated | separated)

@@ -1,0 +1,1 @@
+"""PAFs from published ratios and registry counts."""

@@ -1,0 +1,1 @@
+"""Cells that borrow from their neighbours."""

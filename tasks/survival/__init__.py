@@ -1,0 +1,1 @@
+"""Times to event: Cox models."""
