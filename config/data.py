@@ -53,6 +53,7 @@ class Data(FileOptions):
     join: Join | None = None
     where: str | None = None
     count: str | None = None
+    imputation: str | None = None
     missing: Levels = []
     preset: str | None = None
     synthetic: bool = False

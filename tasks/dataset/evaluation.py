@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import duckdb
 
@@ -12,6 +12,7 @@ from pafflow.tasks.dataset.join import join
 from pafflow.tasks.dataset.needs import Definition, Needs, Target
 from pafflow.tasks.dataset.stack import Stacked, stack
 from pafflow.tasks.dataset.term import Term
+from pafflow.tasks.dataset.value_labels import value_labels
 from pafflow.tasks.dataset.variables import define, find_fault
 from pafflow.tasks.files.datafile import FileRows
 from pafflow.tasks.files.formats.reader import first_line
@@ -40,6 +41,7 @@ def evaluate(
     plan = Needs(connection, variables, files, joined)
     targets = {alias: plan.add(request) for alias, request in requests.items()}
     defined: list[tuple[Definition, Term]] = []
+    everywhere = [*files, *(file for group in joined for file in group)]
     stacked = None
     try:
         stacked = join(files, joined, plan.columns, workspace) if joined else stack(files, plan.columns, workspace)
@@ -47,7 +49,10 @@ def evaluate(
         threads = setting(connection, "threads", 1 if plan.has_window else None)
         with workspace.progress.stage(f"Loading {stacked.source}"), threads:
             columns = read_columns(stacked, stacked.columns, workspace.data, notes)
-            terms: dict[Target, Term] = dict(zip(plan.columns, columns, strict=True))
+            terms: dict[Target, Term] = {
+                name: replace(term, labels=value_labels(everywhere, name, notes))
+                for name, term in zip(plan.columns, columns, strict=True)
+            }
             for place, definition in sorted(plan.definitions.items()):
                 used = {name: terms.get(target) for name, target in definition.targets.items()}
                 terms[place] = define(stacked.steps, definition, used, notes)
@@ -56,7 +61,7 @@ def evaluate(
     except (duckdb.InterruptException, duckdb.OutOfMemoryException):
         raise
     except duckdb.Error as error:
-        for file in (*files, *(file for group in joined for file in group)):
+        for file in everywhere:
             file.check_readable()
         fault = find_fault(stacked, defined) if stacked else None
         raise fault or PafflowError(f"The data cannot be loaded: {first_line(error)}.") from None

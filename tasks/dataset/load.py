@@ -47,7 +47,8 @@ def load(
         for file in (*files, *(file for group in joined for file in group)):
             file.check_unchanged()
     rows = connection.execute(f"SELECT count(*) FROM {table}").fetchall()[0][0]
-    return Loaded(table, rows, brief(files), inputs, list(dict.fromkeys(workspace.notes)))
+    labels = {alias: term.labels for alias, term in ready.answers.items() if term.labels}
+    return Loaded(table, rows, brief(files), inputs, list(dict.fromkeys(workspace.notes)), labels)
 
 
 def _unused_counts(names: list[str], data: Data, requests: Mapping[str, Request]) -> list[str]:

@@ -1,6 +1,6 @@
 """A column or a variable, with the SQL for each way that it can be used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from pafflow.errors import PafflowError
@@ -18,6 +18,7 @@ class Term:
     text: str  # SQL for it as written
     written: str | None = None  # SQL, where a number may have several spellings: 01 and 1, or 1.10 and 1.1
     computed: bool = False  # text that a variable made: the user's own spelling, so it is not doubted
+    labels: dict[str, str] = field(default_factory=dict)  # the files' value labels, by code
     # Why a use would be a guess. Each is a whole message, raised only if that use is made.
     doubt_as_number: str | None = None
     doubt_as_levels: str | None = None

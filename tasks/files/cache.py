@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from pafflow.tasks.files.paths import checksum
+
 DAYS_KEPT = 90
 _ENTRY = re.compile(r"[0-9a-f]{32}-[0-9a-f]{32}\.(json|parquet)|partial-\w+")
 _DOWNLOAD = re.compile(r"\.?[0-9a-f]{32}-.+")
@@ -94,5 +96,4 @@ def store(entry_key: str, path: Path) -> None:
 
 
 def _checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+    return checksum(path)[:32]

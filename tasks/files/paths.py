@@ -31,10 +31,14 @@ def named_files(data: Data) -> list[Path]:
     return list(dict.fromkeys(paths))
 
 
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def fingerprint(path: Path) -> Input:
     try:
-        with path.open("rb") as file:
-            return Input(path, hashlib.file_digest(file, "sha256").hexdigest(), file.tell())
+        return Input(path, checksum(path), path.stat().st_size)
     except OSError as error:
         raise PafflowError(
             f"{path} cannot be read: {error.strerror}. Check its permissions, and close any program that holds it."

@@ -41,3 +41,5 @@ class Loaded:
     source: str  # the file or files, briefly, for messages
     inputs: list[Input]
     notes: list[str] = field(default_factory=list)  # what the user should know about the reading
+    # For each alias that has them: code -> label. A code is spelt as in a column of the kind `label`: "1", not "1.0".
+    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)

@@ -59,7 +59,7 @@ def test_variables(variables, values):
     ],
 )
 def test_mistakes_are_explained(text, words):
-    with refused("x", *words):
+    with refused("`x`" if "infinite" in words else "[variables] x:", *words):
         read(write("a.csv", TABLE), variables={"x": text, "later": "1"})
 
 
@@ -101,7 +101,6 @@ from pafflow.tasks.progress import Progress
 from pafflow.tasks.dataset.load import load
 from pafflow.tasks.files.request import Request
 
-pytestmark = pytest.mark.usefixtures("own_folder_and_cache")
 wanted = {{"v": Request("x > 0", "condition", "test", True)}}
 load(duckdb.connect(), Data(path={str(column(1))!r}), {{}}, wanted, table="t", progress=Progress())
 print([name for name in ("pandas", "polars", "pyarrow", "fastexcel") if name in sys.modules])
