@@ -20,13 +20,21 @@ class Join(Table):
 class FileOptions(Table):
     """Needed only where a file does not say it itself."""
 
-    member: str | None = None
+    member: str | list[str] | None = None
     sheet: str | None = None
     table: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     header_row: int | None = Field(default=None, ge=1)
+
+    @field_validator("member", mode="before")
+    @classmethod
+    def _members_are_names(cls, names: object) -> object:
+        listed = isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names)
+        if not (listed or isinstance(names, str | None)):
+            raise ValueError('give a name or a glob in quotes, or a list of them, such as ["a.csv", "b.csv"].')
+        return names
 
     @field_validator("encoding")
     @classmethod

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from pafflow.config.analysis import must_differ
 from pafflow.config.messages import explain
@@ -50,18 +50,22 @@ def build_config(table: Mapping[str, Any], folder: Path, origin: str) -> Config:
 
 def map_paths(config: Config, function: Callable[[Path], Path]) -> Config:
     """A copy of the config with `function` applied to every path in it."""
-    config = config.model_copy(deep=True)
-    data = config.data
-    data.path = [function(path) for path in data.path]
-    if data.join:
-        data.join.paths = [function(path) for path in data.join.paths]
-    if data.layout:
-        data.layout = function(data.layout)
-    if data.preset_file:
-        data.preset = str(function(data.preset_file))
-    if phase_one := getattr(config.design, "phase_one", None):
-        phase_one.path = function(phase_one.path)
-    return config
+
+    def mapped(value: Any) -> Any:
+        if isinstance(value, BaseModel):
+            copy = value.model_copy()
+            vars(copy).update(mapped(vars(value)))  # unlike `update=`, it leaves unset keys unset
+            return copy
+        if isinstance(value, dict):
+            return {key: mapped(inner) for key, inner in value.items()}
+        if isinstance(value, list | tuple):
+            return type(value)(map(mapped, value))
+        return function(value) if isinstance(value, Path) else value
+
+    result: Config = mapped(config)
+    if result.data.preset_file:
+        result.data.preset = str(function(result.data.preset_file))
+    return result
 
 
 def _check_tables(table: Mapping[str, Any], origin: str) -> None:

@@ -15,7 +15,7 @@ from pafflow.tasks.dataset.evaluation import Evaluated, evaluate
 from pafflow.tasks.dataset.outputs import output, refuse_infinite
 from pafflow.tasks.dataset.stack import brief
 from pafflow.tasks.dataset.years import check_years, notes_on_files, years_are_named
-from pafflow.tasks.files.datafile import DataFile, FileRows, name_key
+from pafflow.tasks.files.datafile import FileRows, data_files, name_key
 from pafflow.tasks.files.paths import expand, fingerprint, named_files
 from pafflow.tasks.files.request import Input, Loaded, Request
 from pafflow.tasks.files.workspace import Workspace, open_workspace
@@ -90,7 +90,7 @@ def open_files(workspace: Workspace, frame: object | None = None) -> tuple[list[
     """The main files, and those of each entry of `join.paths`."""
 
     def files(patterns: Sequence[Path]) -> list[FileRows]:
-        return [DataFile(path, workspace) for path in expand(patterns, workspace.data.layout)]
+        return [file for path in expand(patterns, workspace.data.layout) for file in data_files(path, workspace)]
 
     data = workspace.data
     if frame is not None:

@@ -24,8 +24,8 @@ from pafflow.tasks.files.formats.reader import Header, first_line, parquet_scan,
 from pafflow.tasks.files.packing import Packed
 from pafflow.tasks.files.workspace import Workspace
 
-_READING_OPTIONS = {"member", "sheet", "table", "encoding", "delimiter", "header_row"}
-_CACHE_FORMAT = 1  # raise it when a reader changes what it stores
+_READING_OPTIONS = {"sheet", "table", "encoding", "delimiter", "header_row"}
+_CACHE_FORMAT = 2  # raise it when a reader changes what it stores
 
 
 def tidy_name(name: str) -> str:
@@ -78,12 +78,9 @@ class FileRows:
 
 
 class DataFile(FileRows):
-    def __init__(self, path: Path, workspace: Workspace) -> None:
-        self.path, self.name, self._workspace = path, path.name, workspace
-        with self._faults_are_named():
-            self._stamp = self._stamp_now()
-            self._packed = Packed(path, workspace.data.member, workspace.scratch, workspace.progress)
-            self._reader = open_reader(self._packed, workspace.data)
+    def __init__(self, path: Path, stamp: tuple[int, int], packed: Packed, workspace: Workspace) -> None:
+        self.path, self.name, self._stamp, self._packed, self._workspace = path, packed.name, stamp, packed, workspace
+        self._reader = open_reader(packed, workspace.data)
         self._scanned = ""
         self._cached = workspace.use_cache and self._reader.slow
 
@@ -91,7 +88,7 @@ class DataFile(FileRows):
     def header(self) -> Header:
         for entry in cache.find(self._key, ".json", self._workspace.scratch) if self._cached else ():
             return Header(**json.loads(entry.read_text(encoding="utf-8")))
-        with self._faults_are_named():
+        with _faults_are_named(self.name):
             reader = self._reader
             header = (
                 Header(reader.names(self._workspace.connection)) if isinstance(reader, Parquet) else reader.header()
@@ -105,8 +102,12 @@ class DataFile(FileRows):
             self._store_json(self._key, asdict(header))
         return header
 
+    @property
+    def categories(self) -> list[str]:
+        return self.header.categories if self._reader.has_categories else []
+
     def scan(self, positions: Sequence[int]) -> str:
-        with self._faults_are_named():
+        with _faults_are_named(self.name):
             if isinstance(self._reader, Parquet):
                 self._scanned = self._reader.in_place(len(self.names), positions)
                 return self._scanned
@@ -116,13 +117,13 @@ class DataFile(FileRows):
         return parquet_scan(path)
 
     def check_unchanged(self) -> None:
-        with self._faults_are_named():
-            if self._stamp_now() != self._stamp:
+        with _faults_are_named(self.name):
+            if _stamp(self.path) != self._stamp:
                 raise PafflowError(f"{self.name} changed while it was being read. Run again once it is written.")
 
     def check_readable(self) -> None:
         if isinstance(self._reader, Parquet) and self._scanned:  # other formats have been read through by now
-            with self._faults_are_named():
+            with _faults_are_named(self.name):
                 self._workspace.connection.execute(f"SELECT max(hash(COLUMNS(*))) FROM {self._scanned}")
 
     def _from_cache(self, positions: Sequence[int]) -> Path | None:
@@ -145,7 +146,7 @@ class DataFile(FileRows):
 
     def _store_json(self, key: str, value: object) -> None:
         self.check_unchanged()
-        with self._faults_are_named():
+        with _faults_are_named(self.name):
             path = self._packed.temporary(".json")
             path.write_text(json.dumps(value), encoding="utf-8")
         cache.store(key, path)
@@ -156,29 +157,39 @@ class DataFile(FileRows):
         layout = workspace.input(workspace.data.layout).sha256 if workspace.data.layout else None
         options = workspace.data.model_dump(include=_READING_OPTIONS)
         content = workspace.input(self.path).sha256
-        return cache.key(_CACHE_FORMAT, __version__, type(self._reader).__name__, content, layout, options)
+        reader = type(self._reader).__name__
+        return cache.key(_CACHE_FORMAT, __version__, reader, content, self._packed.member, layout, options)
 
-    def _stamp_now(self) -> tuple[int, int]:
-        status = self.path.stat()
-        return status.st_size, status.st_mtime_ns
 
-    @contextmanager
-    def _faults_are_named(self) -> Iterator[None]:
-        try:
-            yield
-        except (duckdb.InterruptException, duckdb.OutOfMemoryException):
-            raise
-        except duckdb.Error as error:
-            if "No space left" in str(error):
-                raise PafflowError(
-                    f"{self.name} cannot be read: {tempfile.gettempdir()} is full. Set TMPDIR."
-                ) from None
-            raise PafflowError(
-                f"{self.name} cannot be read: {first_line(error)}. If it is damaged or cut off, get it again."
-            ) from None
-        except OSError as error:
-            reason = os.strerror(error.errno) if error.errno else first_line(error)
-            fix = f"It is unpacked in {tempfile.gettempdir()}: make room there, or set TMPDIR."
-            if error.errno == errno.EACCES:
-                fix = "Check its permissions, and close any program that holds it."
-            raise PafflowError(f"{self.name} cannot be read: {reason}. {fix}") from None
+def data_files(path: Path, workspace: Workspace) -> list[DataFile]:
+    """One, unless it is a zip of which `member` names several."""
+    with _faults_are_named(path.name):
+        stamp, whole = _stamp(path), Packed(path, workspace.scratch, workspace.progress)
+        return [
+            DataFile(path, stamp, each, workspace) for each in whole.contents(workspace.data.member, workspace.notes)
+        ]
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+@contextmanager
+def _faults_are_named(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (duckdb.InterruptException, duckdb.OutOfMemoryException):
+        raise
+    except duckdb.Error as error:
+        if "No space left" in str(error):
+            raise PafflowError(f"{name} cannot be read: {tempfile.gettempdir()} is full. Set TMPDIR.") from None
+        raise PafflowError(
+            f"{name} cannot be read: {first_line(error)}. If it is damaged or cut off, get it again."
+        ) from None
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else first_line(error)
+        fix = f"It is unpacked in {tempfile.gettempdir()}: make room there, or set TMPDIR."
+        if error.errno == errno.EACCES:
+            fix = "Check its permissions, and close any program that holds it."
+        raise PafflowError(f"{name} cannot be read: {reason}. {fix}") from None

@@ -1,84 +1,128 @@
-"""A data file's bytes, whether it is bare, gzipped or in a zip."""
+"""A data file's bytes, whether it is bare, compressed, in a zip, or in a zip within a zip."""
 
-import gzip
+import bz2
 import io
+import lzma
+import re
 import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from pafflow.errors import PafflowError, did_you_mean, listing
-from pafflow.tasks.files import limits
+from isal import igzip, igzip_lib
+
+from pafflow.errors import PafflowError
+from pafflow.tasks.files import archive, limits
 from pafflow.tasks.progress import Progress
 
 BLOCK = 1 << 22
-_DATA_SUFFIXES = {".xpt", ".sas7bdat", ".dta", ".sav", ".zsav", ".xlsx", ".xls", ".parquet", ".duckdb", ".csv", ".tsv"}
-_TEXT_SUFFIXES = {".txt", ".asc", ".dat"}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_DAMAGE = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError)
+_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": igzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
+_DAMAGE: tuple[Any, ...] = (
+    zipfile.BadZipFile,
+    igzip.BadGzipFile,
+    igzip_lib.IsalError,
+    zlib.error,
+    lzma.LZMAError,
+    EOFError,
+)
 
 
 class Packed:
-    def __init__(self, path: Path, member: str | None, scratch: Path, progress: Progress) -> None:
+    def __init__(self, path: Path, scratch: Path, progress: Progress) -> None:
         self.path, self.scratch, self.progress = path, scratch, progress
         self.name = path.name  # for messages
-        self.suffix = path.suffix.lower()  # of the data itself
-        self.size: int | None = path.stat().st_size  # unpacked, if known
-        self.is_workbook = False
-        self._member: zipfile.ZipInfo | None = None
+        self.member = ""  # its place in a zip
+        self._packed_size = path.stat().st_size  # of the user's file
+        self._depth = 0  # the number of zips around it
+        self._entry: zipfile.ZipInfo | None = None
         self._unpacked: Path | None = None
-        with path.open("rb") as file:
-            start = file.read(4)
-        self._gzipped = start[:2] == b"\x1f\x8b"
-        if self._gzipped:
-            self.suffix, self.size = Path(path.name.lower().removesuffix(".gz")).suffix, None
-        elif start in (b"PK\x03\x04", b"PK\x05\x06"):
-            with self._damage_is_named(), zipfile.ZipFile(path) as archive:
-                self._choose(archive.infolist(), member)
+
+    def contents(self, wanted: str | Sequence[str] | None, notes: list[str]) -> list["Packed"]:
+        """The members to read, if this is a zip; otherwise itself."""
+        if not self._is_archive:
+            return [self]
+        if self._depth > 1:
+            raise PafflowError(f"{self.name} holds {self.member}, a zip in a zip in a zip. Unpack the outer one.")
+        held = self._members()
+        if not held:
+            raise PafflowError(f"{self.name} is an empty zip. Get the file again.")
+        if wanted:
+            patterns = [wanted] if isinstance(wanted, str) else wanted
+            if not all(archive.matches(list(held), pattern) for pattern in patterns):  # so look in the inner zips
+                for inner in [each for name, each in held.items() if name.lower().endswith(".zip")]:
+                    held |= inner._members()
+            names = archive.named_members(self.name, list(held), patterns)
+        else:
+            names = [archive.likely_member(self.name, {name: each.head for name, each in held.items()}, notes)]
+        chosen = [each for name in names for each in held[name].contents(None, notes)]
+        for each in chosen:
+            each._check_size(each.size or 0)
+            each.name = f"{self.name}/{each.member}" if len(chosen) > 1 else self.name
+        return chosen
+
+    @property
+    def suffix(self) -> str:
+        """Of the data itself."""
+        name = (self.member or self.path.name).lower()
+        return PurePosixPath(re.sub(r"\.(gz|bz2|xz)$", "", name) if self._compression else name).suffix
+
+    @property
+    def size(self) -> int | None:
+        """Unpacked, if it is known."""
+        return None if self._compression else self._entry.file_size if self._entry else self._packed_size
 
     @property
     def is_bare(self) -> bool:
-        return not self._gzipped and self._member is None
+        return not (self._entry or self._compression)
+
+    @cached_property
+    def is_workbook(self) -> bool:
+        if found := bool(_WORKBOOK_PARTS & {entry.filename for entry in self._entries}):
+            self._check_size(sum(entry.file_size for entry in self._entries))
+        return found
 
     @contextmanager
     def open(self, advance: Callable[[float], None] = lambda amount: None) -> Iterator[IO[bytes]]:
         """The unpacked bytes. Their checksum is verified when they are read to the end."""
+
+        def counted(blocks: Iterator[bytes]) -> Iterator[bytes]:
+            total = 0
+            for block in blocks:
+                advance(len(block))
+                self._check_size(total := total + len(block))
+                yield block
+
         with self._damage_is_named(), ExitStack() as stack:
-            file: Any = stack.enter_context(self.path.open("rb"))
-            if self._gzipped:
-                file = stack.enter_context(gzip.open(file))
-            elif self._member:
-                file = stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(self._member))
-
-            def count(amount: int, total: int) -> None:
-                advance(amount)
-                if not self.is_bare:
-                    self._check_size(total)
-
-            yield io.BufferedReader(_Counted(file, count), 1 << 16)
+            blocks = stack.enter_context(closing(self._stored()))
+            if self._compression:
+                blocks = _decompressed(stack.enter_context(self._compression.open(_as_file(blocks))))
+            yield _as_file(counted(blocks))
 
     @contextmanager
     def read(self) -> Iterator[IO[bytes]]:
         """As `open`, for a pass through the whole file, with progress."""
-        with self.progress.stage(f"Reading {self.path.name}", self.size) as advance, self.open(advance) as file:
+        with self.progress.stage(f"Reading {self.name}", self.size) as advance, self.open(advance) as file:
             yield file
 
     def head(self, size: int) -> bytes:
         with self.open() as file:
             return file.read(size)
 
-    def local(self, suffix: str | None = None) -> Path:
-        """A bare file, for readers that need one. Some go by the `suffix` of its name."""
-        if self.is_bare and suffix in (None, self.path.suffix):
+    def local(self) -> Path:
+        """A bare file, for readers that need one."""
+        if self.is_bare:
             return self.path
         if self._unpacked is None:
-            self._unpacked = self.temporary(suffix or "")
-            with self.read() as file, self._unpacked.open("wb") as copy:
+            unpacked = self.temporary("")
+            with self.read() as file, unpacked.open("wb") as copy:
                 shutil.copyfileobj(file, copy, BLOCK)
+            self._unpacked = unpacked
         return self._unpacked
 
     def temporary(self, suffix: str) -> Path:
@@ -89,33 +133,49 @@ class Packed:
             self._unpacked.unlink()
             self._unpacked = None
 
-    def _choose(self, entries: list[zipfile.ZipInfo], wanted: str | None) -> None:
-        if _WORKBOOK_PARTS & {entry.filename for entry in entries}:
-            self.is_workbook = True
-            self._check_size(sum(entry.file_size for entry in entries))
-            return
-        # CDC's members end in a space, and a Mac adds hidden files of its own.
-        files = {entry.filename.strip(): entry for entry in entries if not entry.is_dir()}
-        names = [name for name in files if not PurePosixPath(name).name.startswith(".")]
-        chosen = _likely_members(names, wanted)
-        if not names:
-            raise PafflowError(f"{self.name} is an empty zip. Get the file again.")
-        if len(chosen) != 1:
-            about = f"has no single member `{wanted}`.{did_you_mean(wanted, names)} It" if wanted else ""
-            raise PafflowError(
-                f"{self.name} {about + ' ' if about else ''}holds {listing(names)}. "
-                f'Name the one to read in [data]: member = "{(chosen or names)[0]}".'
-            )
-        self._member = files[chosen[0]]
-        self.suffix, self.size = PurePosixPath(chosen[0]).suffix.lower(), self._member.file_size
-        if self._member.flag_bits & 1:
+    @cached_property
+    def _entries(self) -> list[zipfile.ZipInfo]:
+        if not self._is_zip:
+            return []
+        with self._damage_is_named(), zipfile.ZipFile(self.local()) as file:
+            return file.infolist()
+
+    @property
+    def _is_zip(self) -> bool:
+        return self.head(4) in (b"PK\3\4", b"PK\5\6")
+
+    @property
+    def _is_archive(self) -> bool:
+        return self._is_zip and not self.is_workbook
+
+    def _members(self) -> dict[str, "Packed"]:
+        held = {}
+        for name, entry in archive.members(self._entries).items():
+            inner = Packed(self.local(), self.scratch, self.progress)
+            inner.name, inner.member = self.name, f"{self.member}/{name}".lstrip("/")
+            inner._entry, inner._packed_size, inner._depth = entry, self._packed_size, self._depth + 1
+            held[inner.member] = inner
+        return held
+
+    @cached_property
+    def _compression(self) -> Any:
+        with self._damage_is_named(), closing(self._stored()) as blocks:
+            start = _as_file(blocks).read(10)
+        return next((module for mark, module in _COMPRESSIONS.items() if re.match(mark, start)), None)
+
+    def _stored(self) -> Any:
+        if self._entry is None:
+            with self.path.open("rb") as file:
+                yield from iter(partial(file.read, BLOCK // 4), b"")
+        elif self._entry.flag_bits & 1:
             raise PafflowError(f"{self.name} is locked with a password. Unpack it, and name the file inside.")
-        self._check_size(self._member.file_size)
+        else:
+            yield from archive.open_member(self.path, self._entry)
 
     def _check_size(self, unpacked: int) -> None:
-        if unpacked <= limits.ALWAYS_UNPACKED_BYTES:
+        if unpacked <= max(limits.ALWAYS_UNPACKED_BYTES, self._packed_size):
             return
-        if unpacked > min(limits.MOST_UNPACKED_BYTES, limits.MOST_PACKING_RATIO * self.path.stat().st_size):
+        if unpacked > min(limits.MOST_UNPACKED_BYTES, limits.MOST_PACKING_RATIO * self._packed_size):
             raise PafflowError(
                 f"{self.name} unpacks to {unpacked / 1e9:.1f} GB or more. The limit is "
                 f"{limits.MOST_PACKING_RATIO} times the packed size, and {limits.MOST_UNPACKED_BYTES / 1e9:.0f} GB. "
@@ -134,30 +194,26 @@ class Packed:
             ) from None
 
 
-def _likely_members(names: list[str], wanted: str | None) -> list[str]:
-    if wanted:
-        wanted = wanted.strip().lower()
-        return [name for name in names if wanted in (name.lower(), PurePosixPath(name).name.lower())]
-    if len(names) == 1:
-        return names
-    notes = ("readme", "licen", "codebook")
-    return [
-        name
-        for name in names
-        if PurePosixPath(name).suffix.lower() in _DATA_SUFFIXES | _TEXT_SUFFIXES
-        and not PurePosixPath(name).name.lower().startswith(notes)
-    ]
+def _decompressed(file: IO[bytes]) -> Iterator[bytes]:
+    try:
+        yield from iter(partial(file.read, BLOCK // 4), b"")
+    except OSError as error:
+        raise error if error.errno else EOFError(error) from None  # bz2 has no error of its own
 
 
-class _Counted(io.RawIOBase):
-    def __init__(self, file: Any, count: Callable[[int, int], None]) -> None:
-        self._file, self._count, self._total = file, count, 0
+def _as_file(blocks: Iterator[bytes]) -> IO[bytes]:
+    return io.BufferedReader(_Blocks(blocks), 1 << 16)
+
+
+class _Blocks(io.RawIOBase):
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self._blocks, self._left = filter(None, blocks), memoryview(b"")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        amount = self._file.readinto(buffer)
-        self._total += amount
-        self._count(amount, self._total)
+        left = self._left or memoryview(next(self._blocks, b""))
+        amount = min(len(buffer), len(left))
+        buffer[:amount], self._left = left[:amount], left[amount:]
         return amount

@@ -1,17 +1,52 @@
-"""The encoding of a text file."""
+"""The encoding of a text file, and of the values in a binary one."""
 
 import codecs
 import io
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO
 
 from pafflow.config.text import marked_encoding
 from pafflow.errors import PafflowError
+from pafflow.tasks.files.hints import shown
 from pafflow.tasks.files.packing import BLOCK, Packed
 
 _UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")  # as Windows-1252 these are nonsense, like Ã©
+
+
+class Decoder:
+    """Value by value, since a file that was added to over the years may hold two encodings."""
+
+    def __init__(self, name: str, declared: str | None, given: str | None, notes: list[str]) -> None:
+        self._name, self._given, self._notes, self._noted = name, given, notes, False
+        try:
+            self._declared = codecs.lookup(declared or "utf-8").name
+        except LookupError:
+            self._declared = "utf-8"
+
+    def decode(self, content: bytes) -> str:
+        if content.isascii():
+            return content.decode()
+        expected = self._given or self._declared
+        # Text in a code page of one byte a letter is next to never valid UTF-8 too.
+        if self._declared == "utf-8" or expected in ("utf-8", "cp1252", "iso8859-1", "iso8859-15", "ascii"):
+            with suppress(UnicodeError):
+                text = content.decode()
+                return text if "utf-8" in (self._declared, expected) else self._note(text, expected, "UTF-8")
+        with suppress(UnicodeError):
+            return content.decode(expected)
+        text = content.decode("cp1252", errors="backslashreplace")
+        return self._note(text, expected, "Windows-1252")
+
+    def _note(self, text: str, expected: str, used: str) -> str:
+        if not self._noted:
+            self._notes.append(
+                f"{self._name} has text that is not {expected.upper()}, such as {shown(text)}. It was read as {used}. "
+                "If that is wrong, set `encoding`."
+            )
+        self._noted = True
+        return text
 
 
 def head_text(packed: Packed, given: str | None, size: int) -> str:

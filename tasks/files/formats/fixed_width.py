@@ -22,6 +22,7 @@ _LAYOUT_COLUMNS = {
     "start": ("startingcolumn", "startcolumn", "startingposition", "startposition", "start", "begin"),
     "length": ("fieldlength", "length", "width"),
     "end": ("endingcolumn", "endcolumn", "endposition", "end"),
+    "decimals": ("decimals", "implieddecimals", "decimalplaces", "implieddecimalplaces", "decimal", "dec", "dcml"),
 }
 
 
@@ -30,13 +31,15 @@ class Field:
     name: str
     start: int  # from 0
     end: int
+    decimals: int = 0  # implied ones
 
 
 class FixedWidth(Reader):
     @cached_property
     def _fields(self) -> list[Field]:
         assert self.data.layout
-        return read_layout(Packed(self.data.layout, None, self.packed.scratch, self.packed.progress))
+        [layout] = Packed(self.data.layout, self.packed.scratch, self.packed.progress).contents(None, [])
+        return read_layout(layout)
 
     def header(self) -> Header:
         return Header([field.name for field in self._fields])
@@ -44,7 +47,11 @@ class FixedWidth(Reader):
     def extract(self, connection: duckdb.DuckDBPyConnection, positions: Sequence[int], target: Path) -> None:
         encoding = find_encoding(self.packed, self.data.encoding, self.notes)
         with read_text(self.packed, encoding) as file:
-            rows = self._rows(file, [self._fields[at] for at in positions], encoding == "utf-8")
+            fields = [self._fields[at] for at in positions]
+            rows = self._rows(file, fields, encoding == "utf-8")
+            if scaled := [f"`{field.name}` ({field.decimals})" for field in fields if field.decimals]:
+                self.notes.append(f"The layout's implied decimals were applied to {listing(scaled)}.")
+                rows = ([*map(_with_point, row, fields)] for row in rows)
             copy_rows(connection, rows, positions, self.packed.temporary(""), target)
 
     def _rows(self, lines: Iterable[str], fields: list[Field], is_utf8: bool) -> Iterator[list[str]]:
@@ -88,6 +95,15 @@ class FixedWidth(Reader):
         return len(line) not in known
 
 
+def _with_point(cell: str, field: Field) -> str:
+    """As in SAS and SPSS, a number that has its own point keeps it."""
+    digits = cell.lstrip("+-")
+    if not (field.decimals and digits.isdigit()):
+        return cell
+    digits = digits.zfill(field.decimals)
+    return f"{'-' * cell.startswith('-')}{digits[: -field.decimals].lstrip('0') or 0}.{digits[-field.decimals :]}"
+
+
 def read_layout(packed: Packed) -> list[Field]:
     text = head_text(packed, None, _MOST_LAYOUT_BYTES)
     dialect = find_dialect(text, None, None, packed.name)
@@ -116,7 +132,14 @@ def read_layout(packed: Packed) -> list[Field]:
                 f"{packed.name}, line {number}: `{name}` has the start {shown(cells[0])} and the {extent} "
                 f"{shown(cells[1])}. Give whole numbers, with a line's first column as 1."
             )
-        fields.append(Field(name, start - 1, end))
+        place = places["decimals"]
+        decimals = row[place].strip() if place is not None and place < len(row) else ""
+        if not (found := re.fullmatch(r"(?i)(\d\d?)(\.0*)?|n/?a|[-.]?", decimals)):
+            raise PafflowError(
+                f"{packed.name}, line {number}: `{name}` has the decimals {shown(decimals)}. "
+                "Give a whole number, or leave the cell empty."
+            )
+        fields.append(Field(name, start - 1, end, int(found[1] or 0)))
     if not fields:
         raise PafflowError(f"{packed.name} lists no fields. A layout needs a row for each.")
     return fields

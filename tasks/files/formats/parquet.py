@@ -7,10 +7,11 @@ from pathlib import Path
 import duckdb
 
 from pafflow import sql
-from pafflow.errors import PafflowError, did_you_mean, listing
+from pafflow.errors import PafflowError
 from pafflow.tasks.files.formats.reader import (
     Header,
     Reader,
+    choose_table,
     first_line,
     parquet_scan,
     path_literal,
@@ -77,15 +78,7 @@ class Database(Reader):
         }
         if not tables:
             raise PafflowError(f"{self.name} holds no table. A view is not read: save it as a table.")
-        wanted = self.data.table
-        chosen = [name for name in tables if wanted is None or name.lower() == wanted.lower()]
-        if len(chosen) != 1:
-            lacks = f" has no table `{wanted}`.{did_you_mean(wanted, tables)} It" if wanted else ""
-            raise PafflowError(
-                f"{self.name}{lacks} holds the tables {listing(tables)}. "
-                f'Name the one to read in [data]: table = "{next(iter(tables))}".'
-            )
-        return tables[chosen[0]]
+        return tables[choose_table(self.name, tables, self.data.table)]
 
 
 def _chosen(names: list[str], positions: Sequence[int]) -> str:

@@ -2,15 +2,20 @@
 
 import glob
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import duckdb
 
 from pafflow import sql
 from pafflow.config.data import Data
+from pafflow.errors import PafflowError, did_you_mean, listing
 from pafflow.tasks.files.packing import Packed
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 @dataclass
@@ -18,10 +23,14 @@ class Header:
     columns: list[str]
     labels: dict[str, dict[str, str]] = field(default_factory=dict)  # value labels: column, then code
     decimal_commas: bool = False  # whether the file looks as if written with them
+    weight: str | None = None  # the column that the file itself is weighted by
+    categories: list[str] = field(default_factory=list)  # the columns that it declares as such: R's factors
 
 
 class Reader:
     """One file in one format."""
+
+    has_categories = False  # whether its header may list some
 
     def __init__(self, packed: Packed, data: Data) -> None:
         self.packed, self.data, self.name = packed, data, packed.name
@@ -63,6 +72,36 @@ def write_parquet(connection: duckdb.DuckDBPyConnection, select: str, columns: i
     connection.execute(
         sql.query("reading/copy", select=select, target=sql.literal(str(target)), rows=rows_per_group(columns))
     )
+
+
+def write_frames(frames: Iterable["pl.DataFrame"], target: Path) -> None:
+    """One after the other, with only one in memory at a time."""
+    import polars as pl
+
+    parts: list[Path] = []
+    for frame in frames:
+        parts.append(target.with_name(f"part{len(parts)}.parquet"))
+        rows = rows_per_group(frame.width)
+        frame.write_parquet(parts[-1], compression="snappy", row_group_size=rows)
+    if len(parts) == 1:
+        parts[0].replace(target)
+        return
+    scan = pl.scan_parquet(parts, glob=False, hive_partitioning=False)
+    scan.sink_parquet(target, compression="snappy", row_group_size=rows)
+    for part in parts:
+        part.unlink()
+
+
+def choose_table(file: str, tables: Collection[str], wanted: str | None) -> str:
+    chosen = [name for name in tables if name == wanted]
+    chosen = chosen or [name for name in tables if wanted is None or name.lower() == wanted.lower()]
+    if len(chosen) != 1:
+        lacks = f" has no table `{wanted}`.{did_you_mean(wanted, tables)} It" if wanted else ""
+        raise PafflowError(
+            f"{file}{lacks} holds the tables {listing(tables)}. "
+            f'Name the one to read in [data]: table = "{next(iter(tables))}".'
+        )
+    return chosen[0]
 
 
 def first_line(error: BaseException) -> str:

@@ -4,9 +4,9 @@ They are read here, not by a library, so that CDC's gigabyte streams straight fr
 the end of the file is checked: libraries return half a file, or its padding as rows, without a word.
 """
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import IO
 
@@ -15,20 +15,20 @@ import numpy as np
 import polars as pl
 
 from pafflow.errors import PafflowError
-from pafflow.tasks.files.formats.reader import Header, Reader, rows_per_group, stored_name
+from pafflow.tasks.files.formats.dates import Unit, as_dates, unit_of
+from pafflow.tasks.files.formats.decoding import Decoder
+from pafflow.tasks.files.formats.reader import Header, Reader, stored_name, write_frames
 
 _CARD = 80  # the file is a whole number of 80-byte blocks
 _MARK = b"HEADER RECORD*******"
 _CHUNK = 1 << 25
-_DATE_FORMAT = re.compile(r"DATE|(YYMMDD|MMDDYY|DDMMYY)[BCDNPS]?|[EB]8601DA|WORDDATE|WEEKDATE")
-_DAYS_FROM_1960_TO_1970 = 3653
 
 
 @dataclass(frozen=True)
 class _Field:
     name: str
     is_text: bool
-    is_date: bool
+    unit: Unit | None
     start: int
     length: int
 
@@ -46,19 +46,16 @@ class Transport(Reader):
             return Header([field.name for field in self._layout(file).fields])
 
     def extract(self, connection: duckdb.DuckDBPyConnection, positions: Sequence[int], target: Path) -> None:
-        parts: list[Path] = []
         with self.packed.read() as file:
             layout = self._layout(file)
-            for content in self._whole_rows(file, layout):
-                rows = np.frombuffer(content, np.uint8).reshape(-1, layout.row_bytes)
-                columns = {stored_name(at): self._column(rows, layout.fields[at]) for at in positions}
-                parts.append(target.with_name(f"part{len(parts)}.parquet"))
-                pl.DataFrame(columns).write_parquet(parts[-1], compression="lz4")
-        pl.scan_parquet(parts, glob=False, hive_partitioning=False).sink_parquet(
-            target, compression="snappy", row_group_size=rows_per_group(len(positions))
-        )
-        for part in parts:
-            part.unlink()
+            chunks = (
+                np.frombuffer(each, np.uint8).reshape(-1, layout.row_bytes) for each in self._whole_rows(file, layout)
+            )
+            frames = (
+                pl.DataFrame({stored_name(at): self._column(rows, layout.fields[at]) for at in positions})
+                for rows in chunks
+            )
+            write_frames(frames, target)
 
     def _layout(self, file: IO[bytes]) -> _Layout:
         cards = self._exactly(file, 8 * _CARD)
@@ -74,8 +71,9 @@ class Transport(Reader):
             if not length or kind not in (1, 2) or (kind == 1 and length > 8):
                 raise self._damaged("its list of variables makes no sense")
             name = (version_8 and self._text(entry[88:120])) or self._text(entry[8:16])
-            is_date = bool(_DATE_FORMAT.fullmatch(self._text(entry[56:64]).upper()))
-            fields.append(_Field(name, kind == 2, is_date, start, length))
+            unit = unit_of("SAS", self._text(entry[56:64]))
+            # A time stays in seconds, as NHANES documents its times.
+            fields.append(_Field(name, kind == 2, None if unit == "time" else unit, start, length))
             start += length
         if not fields:
             raise self._damaged("it has no variables")
@@ -135,16 +133,14 @@ class Transport(Reader):
             levels, codes = np.unique(np.ascontiguousarray(cells).view(f"S{field.length}").ravel(), return_inverse=True)
             return pl.Series([self._text(level) for level in levels], dtype=pl.String).gather(codes)
         numbers = pl.Series(ibm_to_double(cells), nan_to_null=True)
-        if field.is_date:
-            return (numbers - _DAYS_FROM_1960_TO_1970).cast(pl.Int32, strict=False).cast(pl.Date)
-        return numbers
+        return as_dates(numbers, "SAS", field.unit) if field.unit else numbers
 
     def _text(self, content: bytes) -> str:
-        content = content.strip(b" \0")
-        try:
-            return content.decode(self.data.encoding or "utf-8")
-        except UnicodeError:
-            return content.decode("cp1252", errors="replace")
+        return self._decoder.decode(content.strip(b" \0"))
+
+    @cached_property
+    def _decoder(self) -> Decoder:
+        return Decoder(self.name, None, self.data.encoding, self.notes)
 
     def _exactly(self, file: IO[bytes], size: int) -> bytes:
         content = file.read(size)
