@@ -5,46 +5,31 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import polars as pl
+
 from pafflow.escaping import one_line, plain
-from pafflow.tasks.results.schema import ALL, STANDARDIZED, Results
+from pafflow.tasks.results.schema import ALL, STANDARDIZED, Kind, Layout, Results, row_key
 
 MOST_ROWS = 12
 _WIDEST = 40
 
 
-def _by_columns(results: Results) -> list[str]:
-    names = results.estimates.columns
-    return names[names.index("scenario") + 1 : names.index("n")]
-
-
-def _totalled(results: Results) -> list[int]:
-    """For each row of the estimates, how many of its `by` columns are rolled up or standardized."""
-    # A group of the data may be called `All` too, in a column that is not rolled up.
-    totals = {
-        analysis.name: {(name.lower(), ALL) for name in analysis.rollup}
-        | {(name.lower(), STANDARDIZED) for name in analysis.standardize}
-        for analysis in results.config.analysis
-    }
-    by = _by_columns(results)
-    columns = [results.estimates.get_column(name).to_list() for name in ("analysis", *by)]
-    return [
-        sum((name.lower(), label) in totals[analysis] for name, label in zip(by, labels, strict=True))
-        for analysis, *labels in zip(*columns, strict=True)
-    ]
+def _ours(results: Results, name: str) -> pl.Expr:
+    return pl.col(Layout(results.config).name(name))
 
 
 def count_statuses(results: Results) -> Counter[str]:
     """The statuses of the cells' estimates. Totals over cells are not counted."""
-    statuses = results.estimates.get_column("status").to_list()
-    return Counter(status for status, totalled in zip(statuses, _totalled(results), strict=True) if not totalled)
+    return Counter(results.estimates.filter(_ours(results, "kind") == Kind.CELL.value)["status"])
 
 
 def short_table(results: Results, most: int = MOST_ROWS) -> list[list[str]]:
     """A header and up to `most` rows. If they do not all fit, the widest totals are chosen first."""
-    totalled = _totalled(results)
-    chosen = sorted(sorted(range(len(totalled)), key=lambda row: -totalled[row])[:most])
-    rows = results.estimates[chosen].to_dicts()
-    keys = [key for key in ("analysis", "scenario", *_by_columns(results)) if any(row[key] for row in rows)]
+    estimates, keys = results.estimates, row_key("estimates", results.estimates.columns)
+    width = pl.sum_horizontal(estimates[key].is_in([ALL, STANDARDIZED]) for key in keys)
+    order = estimates.select((width * (_ours(results, "kind") != Kind.CELL.value)).cast(pl.Int64)).to_series()
+    rows = estimates[sorted((-order).rank("ordinal").arg_sort()[:most])].to_dicts()
+    keys = [key for key in keys if any(row[key] for row in rows)]
     levels = {analysis.name: f"{analysis.level * 100:.10g}% CI" for analysis in results.config.analysis}
     shared = {levels[row["analysis"]] for row in rows}
     table = [[*map(one_line, keys), "n", "PAF", shared.pop() if len(shared) == 1 else "CI", "status"]]
@@ -54,7 +39,7 @@ def short_table(results: Results, most: int = MOST_ROWS) -> list[list[str]]:
             limits += f" ({levels[row['analysis']]})"
         people = "" if row["n"] is None else f"{row['n']:,}"
         status = f"{row['status']}, flagged" if row["flag"] else row["status"]
-        status = "suppressed" if row["n"] is None else status
+        status = "suppressed" if row[Layout(results.config).name("suppressed")] else status
         table.append([*(one_line(row[key] or "") for key in keys), people, percent(row["paf"]), limits, status])
     return table
 

@@ -4,6 +4,7 @@ from pafflow.config.analysis import Analysis
 from pafflow.config.design import CaseControl
 from pafflow.errors import PafflowError
 from pafflow.tasks.designs.study import Sampling, Study
+from pafflow.tasks.results.words import series
 
 
 class CaseControlStudy(Study):
@@ -30,3 +31,9 @@ class CaseControlStudy(Study):
                         f"{matched}, but it is modelled as a number, which can bias the PAF: write C({factor})"
                     )
         return list(dict.fromkeys(doubts))
+
+    def describe(self) -> str:
+        parts = [f"controls frequency-matched on {series(self.matching_factors)}"] * bool(self.matching_factors)
+        parts += [f"weights ({name})" for name in self.sampling.weight]
+        parts += [f"clusters ({', '.join(self.sampling.psu)})"] * bool(self.sampling.psu)
+        return super().describe() + f" with {series(parts)}" * bool(parts)

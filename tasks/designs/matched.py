@@ -5,6 +5,7 @@ import numpy as np
 from pafflow.config.design import Matched
 from pafflow.errors import PafflowError
 from pafflow.tasks.designs.study import Sampling, Selection, Study
+from pafflow.tasks.results.words import series
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask, run_index, run_starts
 from pafflow.tasks.statistics.cell import Cell
 from pafflow.tasks.statistics.models.conditional import Conditional
@@ -14,6 +15,7 @@ MOST_MEMBERS = 5_000  # of one set: the recursion's cost grows with its square
 
 
 class MatchedStudy(Study):
+    title, regression = "Matched case-control study", "conditional logistic regression"
     dropped_terms = "constant within every set, or aliased"
 
     def __init__(self, design: Matched) -> None:
@@ -33,6 +35,10 @@ class MatchedStudy(Study):
     def likelihood(self, cell: Cell, link: str) -> Likelihood:
         rows = cell.rows
         return Conditional(rows.case, rows.weight, np.zeros_like(rows.case), rows.block)
+
+    def describe(self) -> str:
+        sets = f"with sets defined by {series(self.sampling.strata)}"
+        return f"{super().describe()}, {sets}; any set without both a case and a control was left out"
 
 
 def _check_sizes(cases: Floats, controls: Floats) -> None:

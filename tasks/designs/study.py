@@ -46,6 +46,13 @@ class Selection:
 
 
 class Study:
+    title = "Case-control study"
+    regression = "logistic regression"  # under the logit link
+    assumptions: tuple[str, ...] = (
+        "The cases represent all cases in the population, and the controls the population that they came from.",
+        "The odds ratio stands for the risk ratio. If the outcome is common, this overstates the PAF.",
+    )
+    is_survey = False  # its cases are prevalent ones, and its people a sample of those whom it describes
     dropped_terms = "constant or aliased"
 
     def __init__(self, design: DesignTable, sampling: Sampling) -> None:
@@ -79,3 +86,22 @@ class Study:
 
     def degrees_of_freedom(self, psus_less_strata: Floats, replicate_rank: int | None) -> Floats:
         return np.full(len(psus_less_strata), np.inf)
+
+    @property
+    def counts_population(self) -> bool:
+        """Whether weighted cases are the population's, and not the study's own."""
+        return self.is_survey and bool(self.sampling.weight)
+
+    def describe(self) -> str:
+        """For the report: "We analysed ..."."""
+        return f"a {self.title.lower()}"
+
+    def describe_variance(self) -> list[str]:
+        return []
+
+    def describe_replicates(self) -> str:
+        return ""
+
+    def describe_df(self, replicated: bool) -> str | None:
+        """None for the normal distribution."""
+        return None

@@ -4,10 +4,24 @@ import numpy as np
 
 from pafflow.config.design import Cohort, Survey
 from pafflow.tasks.designs.study import Sampling, Study
+from pafflow.tasks.results.words import series
 from pafflow.tasks.statistics.arrays import Floats
+
+_REPLICATES = {
+    "jk1": "jackknife (JK1)",
+    "jkn": "stratified jackknife (JKn)",
+    "brr": "balanced repeated replication",
+    "other": "supplied",
+}
 
 
 class SurveyStudy(Study):
+    title, is_survey = "Survey", True
+    assumptions = (
+        "The sample, with its weights, represents the population. Where exposure and outcome were recorded at the "
+        "same time, the data cannot show which came first, and the PAF is a share of prevalent cases.",
+    )
+
     def __init__(self, design: Survey) -> None:
         sampling = Sampling(
             weight=design.weight,
@@ -30,10 +44,51 @@ class SurveyStudy(Study):
             return np.full(len(psus_less_strata), self.df)
         return psus_less_strata if replicate_rank is None else np.full(len(psus_less_strata), replicate_rank - 1.0)
 
+    def describe(self) -> str:
+        design = self.sampling
+        parts = [f"sampling weights ({design.weight[0]})" if design.weight else "equal weights"]
+        parts += [f"strata ({', '.join(design.strata)})"] * bool(design.strata)
+        if design.psu:
+            parts.append(f"primary sampling units (PSUs; {', '.join(design.psu)})")
+        elif design.replicates is None or design.strata:
+            parts.append("each person as a primary sampling unit (PSU)")
+        return f"survey data with {series(parts)}"
+
+    def describe_variance(self) -> list[str]:
+        design = self.sampling
+        added = "was centred on zero" if design.lonely_psu == "adjust" else "added no variance"
+        lonely = f", and any stratum’s only PSU {added}" * bool(design.strata and design.lonely_psu != "fail")
+        if design.fpc:
+            return [f"Each stratum’s variance had a finite population correction ({design.fpc}){lonely}."]
+        return [f"PSUs were taken as sampled with replacement{lonely}."]
+
+    def describe_replicates(self) -> str:
+        if not (replicates := self.sampling.replicates):
+            return ""
+        if replicates.fay is not None:
+            return f"Fay’s balanced repeated replication (coefficient {replicates.fay:g})"
+        return _REPLICATES.get(replicates.method, replicates.method)
+
+    def describe_df(self, replicated: bool) -> str | None:
+        if self.df is not None:
+            return None if self.df == np.inf else f"{self.df:g} degrees of freedom"
+        if replicated:
+            return "degrees of freedom one less than the rank of the replicate weights"
+        return "degrees of freedom equal to the PSUs less the strata that held members of the group"
+
 
 class CohortStudy(Study):
+    title = "Cohort study"
+    assumptions = ("Everyone was followed for the same period, with no loss to follow-up that depends on the outcome.",)
+
     def __init__(self, design: Cohort) -> None:
         super().__init__(design, Sampling(psu=design.cluster, psu_key="cluster"))
 
     def degrees_of_freedom(self, psus_less_strata: Floats, replicate_rank: int | None) -> Floats:
         return psus_less_strata
+
+    def describe(self) -> str:
+        return "a cohort" + f", clustered by {series(self.sampling.psu)}" * bool(self.sampling.psu)
+
+    def describe_df(self, replicated: bool) -> str | None:
+        return f"degrees of freedom one less than the number of {'clusters' if self.sampling.psu else 'people'}"

@@ -7,6 +7,7 @@ from pafflow.config.design import TwoPhase
 from pafflow.notes import Note
 from pafflow.tasks.designs.study import Sampling, Study
 from pafflow.tasks.results.remarks import Remark
+from pafflow.tasks.results.words import series
 from pafflow.tasks.statistics.arrays import Floats
 from pafflow.tasks.statistics.binary import BinaryEstimator, fitted_cases
 from pafflow.tasks.statistics.cell import Cell, Target
@@ -27,6 +28,9 @@ class PhaseOneEstimator(BinaryEstimator):
 
 
 class TwoPhaseStudy(Study):
+    title = "Two-phase study"
+    regression = "logistic regression by two-phase maximum likelihood (Schill and Drescher, 1997)"
+
     def __init__(self, design: TwoPhase) -> None:
         sampling = Sampling(strata=design.strata, blocks=True, phase_two=design.phase_two, has_phases=True)
         super().__init__(design, sampling)
@@ -48,6 +52,10 @@ class TwoPhaseStudy(Study):
     def notes(self, cell: Cell) -> list[Note]:
         controls, cases = _phase_one(cell).sum(axis=0)
         return [Remark.COMMON_OUTCOME(RARE)] * bool(self.prospective and cases > RARE * (cases + controls))
+
+    def describe(self) -> str:
+        strata = f", and phase two sampled within strata of {series(self.sampling.strata)}" * bool(self.sampling.strata)
+        return f"{super().describe()} with a {'prospective' if self.prospective else 'retrospective'} phase one{strata}"
 
 
 def _phase_one(cell: Cell) -> Floats:

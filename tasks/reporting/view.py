@@ -1,20 +1,24 @@
 """One analysis's published rows, with what the report needs to know of their subgroups and scenarios."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import MISSING, dataclass, fields
 from functools import cached_property
-from typing import Any, Literal
+from itertools import compress
+from typing import Any
 
 import polars as pl
 
 from pafflow.config.analysis import Analysis
+from pafflow.notes import Note
+from pafflow.tasks.designs import study_for
+from pafflow.tasks.reporting.rows import Contrast, Row, Subject, TermRow, UsedFit
 from pafflow.tasks.reporting.states import State, find_states
-from pafflow.tasks.reporting.text.words import capital, level_text, series, spoken
 from pafflow.tasks.results.levels import in_order
-from pafflow.tasks.results.schema import ALL, STANDARDIZED, Results
+from pafflow.tasks.results.remarks import Remark, Said
+from pafflow.tasks.results.schema import ALL, STANDARDIZED, Kind, Labels, Layout, Results
+from pafflow.tasks.results.words import capital, level_text, spoken
 
-Labels = tuple[str, ...]
 _YEAR = re.compile(r"((?:19|20)[0-9]{2})(?:\s*[-–/]\s*(?:[0-9]{2}){1,2})?")
 
 
@@ -55,63 +59,54 @@ class Axis:
         return f"{self.name} “{label}”" if label[:1].isalpha() else f"{self.name} {self.show(label)}"
 
 
-@dataclass(frozen=True)
-class Subject:
-    name: str  # as in the tables
-    kind: Literal["exposure", "joint", "share", "own"]
-    variables: list[str]
-
-    @property
-    def label(self) -> str:
-        names = series(map(spoken, self.variables))
-        words = {"exposure": names, "joint": f"{names} together", "share": f"{names}, average share"}
-        return words.get(self.kind, self.name)
-
-
-@dataclass(frozen=True)
-class Row:
-    """A row of `estimates` or `contrasts`."""
-
-    labels: Labels
-    is_total: bool
-    values: dict[str, Any]
-
-    def __getitem__(self, column: str) -> Any:
-        return self.values[column]
-
-    @property
-    def is_suppressed(self) -> bool:
-        return (self["note"] or "").startswith("suppressed")
-
-    @property
-    def is_sound(self) -> bool:
-        return self["paf"] is not None and not self["flag"]
-
-    @property
-    def why_empty(self) -> str:
-        return "suppressed" if self.is_suppressed else "not estimable"
-
-
 class View:
     def __init__(self, results: Results, analysis: Analysis) -> None:
         self.results, self.analysis = results, analysis
-        self.design = results.config.design
+        self.study, self.layout = study_for(results.config.design), Layout(results.config)
         estimates = self.table("estimates")
-        spelt = {column.lower(): column for column in estimates.columns}
-        self.axes = [self._axis(place, estimates[spelt[name.lower()]]) for place, name in enumerate(analysis.by)]
-        self.rows = self.rows_of("estimates")
+        self.axes = [self._axis(at, estimates[self.layout.by[name.lower()]]) for at, name in enumerate(analysis.by)]
         self.scenarios = {scenario.name: scenario for scenario in _scenarios(analysis, estimates["scenario"])}
-        self._index = {(row["scenario"], row.labels): row for row in self.rows}
+        self.rows = [
+            Row(labels, subject, kind != Kind.CELL, *said, *values)
+            for (labels, subject, said, values), kind in zip(
+                self._remarked("estimates", Row), estimates[self.layout.name("kind")], strict=True
+            )
+        ]
+        self._index = {(row.subject, row.labels): row for row in self.rows}
 
     def table(self, name: str) -> pl.DataFrame:
         return getattr(self.results, name).filter(pl.col("analysis") == self.analysis.name)
 
-    def rows_of(self, name: str) -> list[Row]:
+    def _read(self, table: pl.DataFrame, kind: type) -> Iterator[tuple[Labels, tuple[Any, ...]]]:
+        """Each row's labels, and its values for those fields of `kind` that are columns."""
+        names = {self.layout.name(field.name): field.default for field in fields(kind) if field.default is not MISSING}
+        columns = [table[name].to_list() if name in table else [empty] * len(table) for name, empty in names.items()]
+        labels = table.select(axis.column for axis in self.axes).rows() if self.axes else [()] * len(table)
+        return zip(labels, zip(*columns, strict=True), strict=True)
+
+    def _remarked(self, name: str, kind: type) -> Iterator[tuple[Labels, Subject, Said, tuple[Any, ...]]]:
+        table = self.table(name)
+        said = compress(self.results.said[name], getattr(self.results, name)["analysis"] == self.analysis.name)
+        for (labels, values), scenario, own in zip(self._read(table, kind), table["scenario"], said, strict=True):
+            yield labels, self.scenarios[scenario], own, values
+
+    @cached_property
+    def contrasts(self) -> list[Contrast]:
         rows = []
-        for values in self.table(name).iter_rows(named=True):
-            labels = tuple(values[axis.column] for axis in self.axes)
-            rows.append(Row(labels, any(labels[axis.place] in axis.totals for axis in self.axes), values))
+        for labels, subject, said, values in self._remarked("contrasts", Contrast):
+            rows.append(row := Contrast(labels, subject, self._index[subject, labels].is_total, *said, *values))
+            row.suppressed = bool(row.noted(Remark.SUPPRESSED))
         return rows
+
+    @cached_property
+    def terms(self) -> list[TermRow]:
+        table = self.table("coefficients").drop_nulls(["coefficient", "ratio"])
+        return [TermRow(labels, *values) for labels, values in self._read(table, TermRow)]
+
+    @cached_property
+    def fits(self) -> dict[Labels, UsedFit]:
+        table = self.table("models").filter(pl.col("status") == "used")
+        return {labels: UsedFit(labels, *values) for labels, values in self._read(table, UsedFit)}
 
     def _axis(self, place: int, column: pl.Series) -> Axis:
         kinds = ((ALL, self.analysis.rollup), (STANDARDIZED, self.analysis.standardize))
@@ -122,10 +117,10 @@ class View:
         return Axis(place, column.name, levels, totals, find_states(column.name, levels), years if is_time else {})
 
     def row(self, scenario: Subject, labels: Labels) -> Row | None:
-        return self._index.get((scenario.name, labels))
+        return self._index.get((scenario, labels))
 
     def of(self, scenario: Subject) -> list[Row]:
-        return [row for row in self.rows if row["scenario"] == scenario.name]
+        return [row for row in self.rows if row.subject == scenario]
 
     def overall(self, scenario: Subject) -> Row | None:
         """The row for everyone, if the analysis has one."""
@@ -157,6 +152,16 @@ class View:
     def cases(self) -> str:
         return f"cases of {self.outcome}" if self.outcome else "cases"
 
+    @cached_property
+    def general_notes(self) -> list[Note | str]:
+        """The analysis's warnings that every estimate's note repeats."""
+        warnings = self.results.warnings[self.analysis.name]
+        return [note for note in warnings if all(note in row.notes for row in self.rows if not row.is_empty)]
+
+    @property
+    def is_yearly(self) -> bool:
+        return any(row.noted(Remark.YEARLY) for row in self.rows)
+
     @property
     def ci(self) -> str:
         return f"{100 * self.analysis.level:.10g}% CI"
@@ -170,9 +175,9 @@ class View:
 def _scenarios(analysis: Analysis, names: pl.Series) -> list[Subject]:
     # By the config, not by the look of a name: a user's scenario may be called `a+b`. Later entries win.
     exposures = analysis.exposure
-    known = [Subject("+".join(exposures), "joint", exposures)]
-    known += [Subject(f"average:{name}", "share", [name]) for name in exposures]
-    known += [Subject(name, "exposure", [name]) for name in exposures]
-    known += [Subject(own.name, "own", list(own.set)) for own in analysis.scenario]
+    known = [Subject("+".join(exposures), "joint", tuple(exposures))]
+    known += [Subject(f"average:{name}", "share", (name,)) for name in exposures]
+    known += [Subject(name, "exposure", (name,)) for name in exposures]
+    known += [Subject(own.name, "own", tuple(own.set)) for own in analysis.scenario]
     by_name = {scenario.name: scenario for scenario in known}
     return [by_name[name] for name in names.unique(maintain_order=True)]

@@ -11,14 +11,14 @@ import polars as pl
 import xlsxwriter
 
 from pafflow.tasks.results.glossary import BY, GLOSSARY
-from pafflow.tasks.results.schema import COLUMNS, KEYS, Results
+from pafflow.tasks.results.schema import KEYS, PUBLISHED, Layout, Results, by_in
 
 MOST_ROWS = 1_048_575  # Excel's limit, less the header
 _SHEETS = ("estimates", "contrasts", "coefficients", "models", "people")
 _WIDEST = 60
 # By the start of a column's name. Shares stay fractions, as in the CSV files, and only look like percentages.
 _FORMATS = (
-    (("paf", "crude_paf", "prevalence", "exposed_among_cases", "share_missing", "difference"), "0.0%"),
+    (("paf", "crude_paf", "direct_paf", "prevalence", "exposed_among_cases", "share_", "difference"), "0.0%"),
     (("population", "weighted_cases", "attributable"), "#,##0"),
     (("ratio", "crude_ratio"), "0.00"),
     (("p_value", "p_adjusted"), "[<0.0001]0.0E+00;0.0000"),
@@ -35,19 +35,20 @@ def write_workbook(results: Results, path: Path, about: Sequence[tuple[str, str]
     with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
         book.set_properties({"created": datetime(2000, 1, 1)})  # the same results give the same bytes
         for name, table in tables.items():
-            keys = sum(column in KEYS.get(name, ()) or column not in GLOSSARY for column in table.columns)
+            keys = len([*KEYS[name], *by_in(name, table.columns)]) if name in PUBLISHED else 0
             for part, start in enumerate(range(0, max(len(table), 1), most_rows), start=1):
                 title = name if part == 1 else f"{name} {part}"
-                _add_sheet(book, title, table.slice(start, most_rows), frozen=keys if name in COLUMNS else 0)
-        _add_sheet(book, "columns", _explained(tables), wrap=True)
+                _add_sheet(book, title, table.slice(start, most_rows), frozen=keys)
+        _add_sheet(book, "columns", _explained(tables, Layout(results.config)), wrap=True)
         _add_sheet(book, "about", pl.DataFrame(about, ["topic", "text"], orient="row"), wrap=True)
     path.write_bytes(content.getvalue())
 
 
-def _explained(tables: dict[str, pl.DataFrame]) -> pl.DataFrame:
+def _explained(tables: dict[str, pl.DataFrame], layout: Layout) -> pl.DataFrame:
+    meanings = {layout.name(name): meaning for name, meaning in GLOSSARY.items()}
     names = dict.fromkeys(column for table in tables.values() for column in table.columns)
     rows = [
-        (name, ", ".join(sheet for sheet, table in tables.items() if name in table.columns), GLOSSARY.get(name, BY))
+        (name, ", ".join(sheet for sheet, table in tables.items() if name in table.columns), meanings.get(name, BY))
         for name in names
     ]
     return pl.DataFrame(rows, ["column", "sheets", "meaning"], orient="row")

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 from reported import cohort, configured, people, report, survey, two_by_two
 
-from pafflow.tasks.reporting.text import words
+from pafflow.tasks.results import words
 
 HALF = (300, 1000, 100, 1000)  # RR 3, and 3/4 of the cases exposed: PAF 1/2
 FIFTH = (150, 1000, 100, 1000)  # RR 1.5, 3/5: PAF 1/5
@@ -111,6 +111,22 @@ def test_what_happened_counts_people_and_explains_fallbacks(tmp_path):
     (row,) = made.table("Fallbacks")
     assert (row["Area"], row["Model used"]) == ("b", "ill ~ smokes")
     assert "separation by drinks" in row["Why, and other notes"]
+
+
+def test_a_dropped_covariate_named_overstates_is_no_headline(tmp_path):
+    made = report(survey(people(2000).with_columns(overstates=1), model="ill ~ smokes + overstates"), tmp_path)
+    assert "overstates" in made.table("Fallbacks")[0]["Why, and other notes"]
+    assert "overstates" not in made.section("findings")
+
+
+@pytest.mark.parametrize("name", ["kind", "suppressed", "follow_up"])
+def test_a_by_column_may_have_one_of_our_names(tmp_path, name):
+    cells = [two_by_two(*table, **{name: label}) for label, table in (("cell", HALF), ("total", FIFTH), ("x", THIN))]
+    made = report(cohort(cells, by=name, rollup=name, suppress_below=11), tmp_path)
+    rows = [(row["PAF, %"], row["Remarks"]) for row in made.table("Attributable fractions")]
+    assert rows[:3] == [("50.0", ""), ("20.0", ""), ("–", "suppressed")]
+    assert "“cell”: 50.0%" in made.section("findings")
+    assert "Of the 3 subgroups, 1 is suppressed" in made.section("findings")
 
 
 def test_changes_are_shown_only_if_given(tmp_path):

@@ -6,7 +6,7 @@ from reported import HOSTILE, cohort, report, two_by_two
 
 from pafflow.tasks.reporting.workbook import write_workbook
 from pafflow.tasks.results.glossary import GLOSSARY
-from pafflow.tasks.results.schema import COLUMNS, KEYS, PUBLISHED
+from pafflow.tasks.results.schema import ADDED, COLUMNS, FOLLOW_UP, KEYS, PUBLISHED, SMOOTHED
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +22,7 @@ def book(results, tmp_path_factory):
 
 def test_the_glossary_covers_every_published_column_and_no_other(results):
     columns = {column for table in PUBLISHED for column in [*KEYS[table], *COLUMNS[table]]}
-    assert set(GLOSSARY) == columns | set(results.people.columns)
+    assert set(GLOSSARY) == {*columns, *results.people.columns, *ADDED, *SMOOTHED, FOLLOW_UP}
 
 
 @pytest.mark.parametrize("name", [*PUBLISHED, "people"])

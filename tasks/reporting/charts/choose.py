@@ -12,8 +12,10 @@ from pafflow.tasks.reporting.charts.forest import Entry, forest
 from pafflow.tasks.reporting.charts.svg import Figure, Heading
 from pafflow.tasks.reporting.charts.tiles import Colours, heat_map, tile_map
 from pafflow.tasks.reporting.charts.trend import trend
-from pafflow.tasks.reporting.text.words import capital, series
-from pafflow.tasks.reporting.view import Axis, Labels, Row, Subject, View
+from pafflow.tasks.reporting.rows import Row, Subject
+from pafflow.tasks.reporting.view import Axis, View
+from pafflow.tasks.results.schema import Labels
+from pafflow.tasks.results.words import capital, series
 
 MOST_LINES = 60  # of a forest plot or heat map, or panels of a trend
 MOST_COLUMNS = 12
@@ -63,7 +65,7 @@ def _across_analyses(views: Sequence[View], names: Names) -> Iterator[Figure]:
         for view in alike:
             name = view.analysis.name + (f" ({view.cases})" if len(outcomes) > 1 else "")
             for row in view.rows:
-                label = view.scenarios[row["scenario"]].label
+                label = row.subject.label
                 entries.append(
                     Entry(label, row, name) if bars else Entry(name if len(subjects) == 1 else f"{name}: {label}", row)
                 )
@@ -86,7 +88,7 @@ class _Painter:
         """The most telling first: it stands beside the finding."""
         for place, scenario in enumerate(self.view.leading):
             rows = self.view.of(scenario)
-            drawable = any(row["paf"] is not None for row in rows)
+            drawable = any(row.paf is not None for row in rows)
             if drawable and self.state:
                 yield from self._maps(scenario, rows, self.state)
             if drawable and self.year:
@@ -116,7 +118,7 @@ class _Painter:
         for row in rows:
             if all(row.labels[axis.place] in axis.totals for axis in held if axis.totals):
                 slices[tuple(row.labels[axis.place] for axis in held)].append(row)
-        found = [each for each in slices.values() if any(row["paf"] is not None for row in each)]
+        found = [each for each in slices.values() if any(row.paf is not None for row in each)]
         if (year := self.year) and year in held and not year.totals:
             found.sort(key=lambda each: -year.years[each[0].labels[year.place]])
         self.left_some_out |= len(found) > MOST_PANELS
@@ -211,7 +213,7 @@ class _Painter:
             if all(row.labels[axis.place] == axis.totals[0] for axis in held)
             and not any(row.labels[axis.place] in axis.totals for axis in free)
         ]
-        estimated = [row for row in cells if row["paf"] is not None]
+        estimated = [row for row in cells if row.paf is not None]
         if not estimated:
             return
         sound = [row for row in estimated if row.is_sound]
@@ -241,16 +243,16 @@ class _Painter:
         self.left_some_out |= len(rows) > MOST_LINES
         entries = [
             Entry(
-                view.scenarios[row["scenario"]].label,
+                row.subject.label,
                 row,
                 capital(view.describe(row.labels) or "all") * bool(view.axes),
             )
             for row in rows[:MOST_LINES]
         ]
-        if any(row["paf"] is not None for row in rows):
+        if any(row.paf is not None for row in rows):
             yield forest(self._heading("bars", None, [], "", *note), entries, view.ci, bars=True)
 
 
 def _rank(row: Row) -> tuple[bool, bool, float]:
     """Highest first, and flagged rows after the rest."""
-    return row["paf"] is None, bool(row["flag"]), -(row["paf"] or 0)
+    return row.paf is None, bool(row.flag), -(row.paf or 0)

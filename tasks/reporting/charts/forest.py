@@ -17,8 +17,8 @@ from pafflow.tasks.reporting.charts.svg import (
     element,
     text,
 )
-from pafflow.tasks.reporting.text import words
-from pafflow.tasks.reporting.view import Row
+from pafflow.tasks.reporting.rows import Row
+from pafflow.tasks.results import words
 
 LABEL_ROOM = 140
 
@@ -79,25 +79,25 @@ def _axis(canvas: Canvas, scale: Scale) -> None:
 
 
 def _value(row: Row) -> str:
-    if row["paf"] is None:
+    if row.paf is None:
         return row.why_empty
-    limits = words.limits(row["paf_lower"], row["paf_upper"], words.points) or "no interval"
-    return f"{words.points(row['paf'])}{words.FLAG * bool(row['flag'])} ({limits})"
+    limits = words.limits(row.paf_lower, row.paf_upper, words.points) or "no interval"
+    return f"{words.points(row.paf)}{words.FLAG * bool(row.flag)} ({limits})"
 
 
 def _line(canvas: Canvas, row: Row, label: list[str], scale: Scale, y: float, bars: bool) -> list[str]:
     weight = "bold" if row.is_total and not bars else None
     first = y + 4 - 6.5 * (len(label) - 1)
     parts = [text(MARGIN + 3, first + 13 * place, part, font_weight=weight) for place, part in enumerate(label)]
-    if row["paf"] is None:
+    if row.paf is None:
         return [*parts, text(WIDTH - MARGIN, y + 4, row.why_empty, "end", font_size=11, font_style="italic", fill=GREY)]
     if bars:
-        left, right = sorted((scale(0), scale(row["paf"])))
-        paint = {"fill": canvas.hatch, "stroke": AMBER} if row["flag"] else {"fill": "#8dbbdf"}
+        left, right = sorted((scale(0), scale(row.paf)))
+        paint = {"fill": canvas.hatch, "stroke": AMBER} if row.flag else {"fill": "#8dbbdf"}
         parts.append(element("rect", x=left, y=y - 8, width=max(right - left, 1.0), height=16, **paint))
         parts += marks.interval(row, scale, y, colour=INK)
     else:
         parts += marks.interval(row, scale, y)
-        if scale.holds(row["paf"]):
-            parts.append(marks.point(row, scale(row["paf"]), y))
-    return [*parts, text(WIDTH - MARGIN, y + 4, _value(row), "end", font_size=11, fill=AMBER if row["flag"] else None)]
+        if scale.holds(row.paf):
+            parts.append(marks.point(row, scale(row.paf), y))
+    return [*parts, text(WIDTH - MARGIN, y + 4, _value(row), "end", font_size=11, fill=AMBER if row.flag else None)]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
-from pafflow.tasks.reporting.text.words import clean
+from pafflow.tasks.results.words import clean
 
 WIDTH = 480  # two fit side by side on a page, and one is still legible on a phone
 MARGIN = 8

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 
 from pafflow.tasks.reporting.charts import marks, svg
 from pafflow.tasks.reporting.charts.svg import AMBER, GREY, INK, MARGIN, WIDTH, Canvas, Figure, Heading, element, text
+from pafflow.tasks.reporting.rows import Row
 from pafflow.tasks.reporting.states import STATES, State
-from pafflow.tasks.reporting.text import words
-from pafflow.tasks.reporting.view import Axis, Row
+from pafflow.tasks.reporting.view import Axis
+from pafflow.tasks.results import words
 
 # One hue from light to dark reads the same in grey. The lightest is still far from an empty tile.
 _BLUES = ("#cfe3f4", "#a5cbe8", "#74addb", "#3574b0", "#1b5490", "#0b3563")
@@ -19,7 +20,7 @@ class Colours:
     """Classes of PAF, cut over the unflagged estimates: flagged ones get no colour."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
-        values = [row["paf"] for row in rows if row.is_sound]
+        values = [row.share for row in rows if row.is_sound]
         positive = [value for value in values if value >= 0]
         self.has_negative = len(positive) < len(values)
         self.edges = svg.ticks(min(positive), max(positive), len(_BLUES)) if positive else []
@@ -33,21 +34,21 @@ class Colours:
 def _tile(canvas: Canvas, row: Row | None, colours: Colours, box: tuple[float, float, float, float]) -> tuple[str, str]:
     """The tile, and the colour for text on it."""
     place = dict(zip(("x", "y", "width", "height"), box, strict=True))
-    if row is None or row["paf"] is None:
+    if row is None or row.paf is None:
         return element("rect", **place, rx=2, fill="#fff", stroke="#9aa5af", stroke_dasharray="2 2"), GREY
-    if row["flag"]:
+    if row.flag:
         return element("rect", **place, rx=2, fill=canvas.hatch, stroke=AMBER, stroke_width=0.5), INK
-    fill = colours(row["paf"])
+    fill = colours(row.paf)
     return element("rect", **place, rx=2, fill=fill), "#fff" if fill in _BLUES[3:] else INK
 
 
 def _value(row: Row | None) -> str:
-    if row is None or row["paf"] is None:
+    if row is None or row.paf is None:
         return _EMPTY[row.why_empty if row else "no data"]
-    short = words.points(row["paf"])
+    short = words.points(row.paf)
     if len(short) > 5:
-        short = "≈0" if abs(row["paf"]) < 0.01 else words.whole(100 * row["paf"]) if row["paf"] > -9.99 else "<−999"
-    return short + words.FLAG * bool(row["flag"])
+        short = "≈0" if abs(row.paf) < 0.01 else words.whole(100 * row.paf) if row.paf > -9.99 else "<−999"
+    return short + words.FLAG * bool(row.flag)
 
 
 def _finish(canvas: Canvas, colours: Colours, rows: Sequence[Row | None], *notes: str) -> Figure:

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 from pafflow.tasks.reporting.charts import marks, svg
 from pafflow.tasks.reporting.charts.svg import GREY, MARGIN, WIDTH, Canvas, Figure, Heading, Scale, text
-from pafflow.tasks.reporting.view import Axis, Row
+from pafflow.tasks.reporting.rows import Row
+from pafflow.tasks.reporting.view import Axis
 
 Panel = tuple[str, Mapping[str, Row]]  # a title, and the row of each year
 _AXIS = 38
@@ -40,19 +41,19 @@ def _panel(canvas: Canvas, axis: Axis, panel: Panel, scale: Scale, left: float, 
     canvas.add(text(left, scale.end - 6, svg.fitted(title, width / 1.06, 11), font_size=11, font_weight="bold"))
     canvas.add(*(svg.line(left, scale(at), left + width, scale(at), svg.RULE if at else GREY) for at in scale.ticks))
     # No line crosses a year without an estimate, which would suggest a value there.
-    shown = {year: row for year, row in series.items() if row["paf"] is not None and scale.holds(row["paf"])}
+    shown = {year: row for year, row in series.items() if row.paf is not None and scale.holds(row.paf)}
     for first, second in pairwise(years):
         if first in shown and second in shown:
-            ends = x[first], scale(shown[first]["paf"]), x[second], scale(shown[second]["paf"])
+            ends = x[first], scale(shown[first].share), x[second], scale(shown[second].share)
             canvas.add(svg.line(*ends, "#8dbbdf", stroke_width=1.5))
     labelled = -math.inf
     for year in years:
         row = series.get(year)
-        if row is None or row["paf"] is None:
+        if row is None or row.paf is None:
             parts = [text(x[year], scale.start + 11, "×", "middle", fill=GREY)]
         else:
             parts = marks.interval(row, scale, x[year], upright=True)
-            parts += [marks.point(row, x[year], scale(row["paf"]))] if year in shown else []
+            parts += [marks.point(row, x[year], scale(row.paf))] if year in shown else []
         canvas.add(svg.group(parts, marks.tooltip(f"{title} {year}".strip(), row), marks.kind(row)))
         if x[year] - labelled > room + 6:
             labelled = x[year]

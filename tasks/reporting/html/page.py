@@ -13,20 +13,19 @@ from markupsafe import Markup, escape
 
 from pafflow.tasks.reporting.charts.choose import Names, draw
 from pafflow.tasks.reporting.charts.svg import Figure
-from pafflow.tasks.reporting.html.tables import PageTable, contrast_tables, estimate_tables
+from pafflow.tasks.reporting.html.tables import PageTable, contrast_tables, estimate_tables, note_tables
 from pafflow.tasks.reporting.text import account
 from pafflow.tasks.reporting.text.findings import Finding, find
 from pafflow.tasks.reporting.text.methods import describe_methods
-from pafflow.tasks.reporting.text.words import clean, series
 from pafflow.tasks.reporting.view import View
 from pafflow.tasks.reporting.workbook import write_workbook
 from pafflow.tasks.results.schema import Results
+from pafflow.tasks.results.words import clean, series
 from pafflow.tasks.storage.manifest import versions
 
 # What a page lays out when it opens, shared among its sections. Further rows wait as data until they are asked for.
 FIGURES, FIGURES_A_SECTION = 64, 16
 ROWS, ROWS_A_TABLE = 1600, 400
-_DESIGNS = {"survey": "Survey", "matched": "Matched case-control study"}
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ def write_report(results: Results, folder: Path, changes: list[str] | None = Non
         changes=changes,
         people=account.count_people(study.views),
         fits=[(view.analysis.name, account.describe_fits(view)) for view in study.views],
-        note_tables=[(section, table) for section in study.sections for table in account.note_tables(section.views)],
+        note_tables=[(section, table) for section in study.sections for table in note_tables(section.views)],
         methods=methods,
         inputs=inputs,
         software=software,
@@ -106,9 +105,7 @@ def _study(results: Results, names: Names) -> ReportedRun:
         )
         for group in groups.values()
     ]
-    kind = results.config.design.type
-    design = _DESIGNS.get(kind, f"{kind.capitalize()} study")
-    return ReportedRun(results.title, design, results, views, [find(view) for view in views], sections)
+    return ReportedRun(results.title, views[0].study.title, results, views, [find(view) for view in views], sections)
 
 
 def _with_code(text: str) -> Markup:

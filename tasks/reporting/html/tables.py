@@ -6,10 +6,15 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
-from pafflow.tasks.reporting.text import words
-from pafflow.tasks.reporting.text.words import FLAG, Format, capital, clean
-from pafflow.tasks.reporting.view import Axis, Labels, Row, View
+from pafflow.notes import worded
+from pafflow.tasks.reporting.rows import Remarked, Row, TermRow
+from pafflow.tasks.reporting.view import Axis, View
+from pafflow.tasks.results import words
+from pafflow.tasks.results.remarks import Remark
+from pafflow.tasks.results.schema import Labels
+from pafflow.tasks.results.words import FLAG, Format, capital, clean
 
 Cell = tuple[str, float | None]
 
@@ -18,7 +23,7 @@ Cell = tuple[str, float | None]
 class Column:
     heading: str
     style: str  # key, number, limits, text, or lines (one for each term)
-    cell: Callable[[View, Row], Cell]
+    cell: Callable[[View, Any], Cell]  # of an estimate or a contrast
 
 
 @dataclass(frozen=True)
@@ -29,14 +34,13 @@ class PageTable:
     notes: list[str] = field(default_factory=list)
 
 
-def make_table(title: str, columns: list[Column], rows: Sequence[tuple[View, Row]], notes: list[str]) -> PageTable:
+def make_table(title: str, columns: list[Column], rows: Sequence[tuple[View, Remarked]], notes: list[str]) -> PageTable:
     """Columns that are empty throughout are left out."""
     cells = [[column.cell(view, row) for view, row in rows] for column in columns]
     kept = [place for place, each in enumerate(cells) if any(text for text, _ in each)]
     body = []
     for index, (_, row) in enumerate(rows):
-        is_empty = row.values.get("paf", row.values.get("difference")) is None
-        style = ("empty" if is_empty else "flagged" if row["flag"] else "") + " total" * row.is_total
+        style = ("empty" if row.is_empty else "flagged" if row.flag else "") + " total" * row.is_total
         body.append((style.strip(), [cells[at][index][0] for at in kept], [cells[at][index][1] for at in kept]))
     # On a phone the main value comes right after the row's name, and what stands between waits to be asked for.
     main = next((place for place, column in enumerate(columns) if column.style.endswith("main")), 0)
@@ -48,7 +52,7 @@ def make_table(title: str, columns: list[Column], rows: Sequence[tuple[View, Row
     return PageTable(title, shown, body, [note for note in notes if note])
 
 
-def text_column(heading: str, text: Callable[[View, Row], str | None], style: str = "text") -> Column:
+def text_column(heading: str, text: Callable[[View, Any], str | None], style: str = "text") -> Column:
     return Column(heading, style, lambda view, row: (clean(text(view, row) or ""), None))
 
 
@@ -61,27 +65,32 @@ def key_columns(views: Sequence[View], scenario: bool = True) -> list[Column]:
     if scenario and (len(views) > 1 or len(views[0].scenarios) > 1 or not columns):
         own = any(view.analysis.scenario for view in views)
         heading = "Exposure or scenario" if own else "Exposure"
-        columns.append(text_column(heading, lambda view, row: view.scenarios[row["scenario"]].label, "key"))
+        columns.append(text_column(heading, lambda view, row: row.subject.label, "key"))
     return columns
 
 
-def _number(heading: str, name: str, show: Format) -> Column:
-    return Column(heading, "number", lambda _, row: ("", None) if row[name] is None else (show(row[name]), row[name]))
+def _number(heading: str, name: str, show: Format, style: str = "number") -> Column:
+    def cell(_: View, row: Remarked) -> Cell:
+        value = getattr(row, name)
+        return "" if value is None else show(value), value
+
+    return Column(heading, style, cell)
 
 
 def _estimate(views: Sequence[View], heading: str, name: str, show: Format, main: bool = False) -> list[Column]:
     """A value and its limits. The table's main value says why it is missing, and carries the flag."""
-    levels = {view.ci for view in views}
+    levels, measures = {view.ci for view in views}, {view.analysis.measure for view in views}
 
     def value(view: View, row: Row) -> Cell:
-        if row[name] is None:
+        if (number := getattr(row, name)) is None:
             return "–" if main else "", None
-        measure = f"{view.analysis.measure} " if heading == "RR or OR" else ""
-        return measure + show(row[name]) + FLAG * (main and bool(row["flag"])), row[name]
+        measure = f"{view.analysis.measure} " * (name == "ratio" and len(measures) > 1)
+        return measure + show(number) + FLAG * (main and bool(row.flag)), number
 
     def limits(view: View, row: Row) -> Cell:
-        text = words.limits(row[f"{name}_lower"], row[f"{name}_upper"], show)
-        return f"({f'{view.ci} ' * (len(levels) > 1)}{text})" if text else "", row[f"{name}_lower"]
+        lower, upper = getattr(row, f"{name}_lower"), getattr(row, f"{name}_upper")
+        text = words.limits(lower, upper, show)
+        return f"({f'{view.ci} ' * (len(levels) > 1)}{text})" if text else "", lower
 
     return [Column(heading, "number main" if main else "number", value), Column(_ci(views), "limits", limits)]
 
@@ -90,18 +99,15 @@ def _ci(views: Sequence[View]) -> str:
     return views[0].ci if len({view.ci for view in views}) == 1 else "CI"
 
 
-def _remarks(rows: Sequence[tuple[View, Row]]) -> tuple[Column, str]:
+def _remarks(rows: Sequence[tuple[View, Remarked]]) -> tuple[Column, str]:
     """Flags are long and repeat, so rows get letters and the table a key."""
-    reasons = sorted({reason for _, row in rows if row["flag"] for reason in row["flag"].split("; ")})
-    letters = dict(zip(reasons, string.ascii_letters, strict=False))
+    reasons = sorted({str(flag) for _, row in rows for flag in row.flags})
+    letters = {reason: string.ascii_lowercase[at] if at < 26 else str(at) for at, reason in enumerate(reasons)}
 
-    def remark(_: View, row: Row) -> str:
-        flags = ", ".join(sorted(letters[reason] for reason in row["flag"].split("; "))) if row["flag"] else ""
-        if row.values.get("paf", row.values.get("difference")) is None:
-            status = row.why_empty
-        else:
-            status = "fallback" * (row.values.get("status") == "fallback" and not row.is_total)
-        return "; ".join(filter(None, [status, flags]))
+    def remark(_: View, row: Remarked) -> str:
+        fell_back = isinstance(row, Row) and row.status == "fallback" and not row.is_total
+        status = row.why_empty if row.is_empty else "fallback" * fell_back
+        return "; ".join(filter(None, [status, ", ".join(sorted(letters[str(flag)] for flag in row.flags))]))
 
     key = "; ".join(f"({letter}) {reason}" for reason, letter in letters.items())
     return text_column("Remarks", remark, "remark"), f"{FLAG} Flagged as unreliable: {key}." if key else ""
@@ -115,17 +121,17 @@ def estimate_tables(views: Sequence[View]) -> list[PageTable]:
     """As Vaish and Khavjou's Tables 1 and 2, or as Mezzetti's Table 1 where cases were oversampled."""
     rows = [(view, row) for view in views for row in view.rows]
     keys, (remarks, flags) = key_columns(views), _remarks(rows)
-    design = views[0].design
+    study = views[0].study
     measures = " or ".join(sorted({view.analysis.measure for view in views}, reverse=True))
     paf = _estimate(views, "PAF, %", "paf", words.points, main=True)
     sample = [_number("People", "n", words.whole), _number("Cases", "cases", words.whole)]
     exposed = _number("Cases exposed, %", "exposed_among_cases", words.points)
     attributable = _estimate(views, "Attributable cases", "attributable", words.whole, main=True)
     counts = [flags, *_count_notes(views, rows)]
-    if not design.samples_population:
+    if not study.samples_population:
         phase_one = _number("Cases in phase one", "weighted_cases", words.whole)
-        weighted = [_number("Weighted cases", "weighted_cases", words.whole)] * bool(getattr(design, "weight", None))
-        sample += [phase_one] if design.type == "two-phase" else weighted
+        weighted = [_number("Weighted cases", "weighted_cases", words.whole)] * bool(study.sampling.weight)
+        sample += [phase_one] if study.sampling.has_phases else weighted
         notes = [flags, *_label_notes(views), _TERMS]
         columns = [*keys, *_model_columns(views), *paf, _number("SE", "paf_se", words.points), remarks]
         return [
@@ -133,12 +139,12 @@ def estimate_tables(views: Sequence[View]) -> list[PageTable]:
             make_table("Attributable cases", [*keys, *sample, exposed, *attributable, remarks], rows, counts),
         ]
     ratio = _estimate(views, measures, "ratio", words.ratio)
-    prevalence = _number("Prevalence, %" if design.type == "survey" else "Risk, %", "prevalence", words.points)
+    prevalence = _number("Prevalence, %" if study.is_survey else "Risk, %", "prevalence", words.points)
     meanings = {"RR": "RR, risk or prevalence ratio.", "OR": "OR, odds ratio."}
     notes = [flags, *_label_notes(views)]
-    if any(row["ratio"] is not None for _, row in rows):
+    if any(row.ratio is not None for _, row in rows):
         notes += [meanings[measure] for measure in measures.split(" or ")]
-    if design.type == "survey":
+    if study.is_survey:
         sample = [_number("Sample size", "n", words.whole), _number("Cases in sample", "cases", words.whole)]
     population = [_number("Population", "population", words.whole), _number("Cases", "weighted_cases", words.whole)]
     return [
@@ -148,16 +154,16 @@ def estimate_tables(views: Sequence[View]) -> list[PageTable]:
 
 
 def _count_notes(views: Sequence[View], rows: Sequence[tuple[View, Row]]) -> list[str]:
-    design = views[0].design
+    study = views[0].study
     scaled = [view.analysis.name for view in views if view.analysis.scale_to_population]
-    notes = ["Attributable cases are among the study’s cases, not the population’s."] * (not design.samples_population)
-    if design.type == "two-phase":
+    notes = ["Attributable cases are among the study’s cases, not the population’s."] * (not study.samples_population)
+    if study.sampling.has_phases:
         notes.append("People and cases are those of phase two; attributable cases are among phase one’s.")
     if scaled:
         notes.append(f"Counts{f' in {words.series(scaled)}' * (len(views) > 1)} are scaled up for missing values.")
-    elif any(row["share_missing"] for _, row in rows):
+    elif any(row.share_missing for _, row in rows):
         notes.append("Counts cover only people with no missing value in the model.")
-    if any("yearly averages" in (row["note"] or "") for _, row in rows):
+    if any(view.is_yearly for view in views):
         notes.append("In rows that span several years, counts are yearly averages.")
     if any(view.analysis.standardize for view in views):
         notes.append("Standardised rows have no counts.")
@@ -171,47 +177,42 @@ _TERMS = (
 
 
 def _model_columns(views: Sequence[View]) -> list[Column]:
-    terms: dict[tuple[str, Labels], list[Row]] = defaultdict(list)
-    fits: dict[tuple[str, Labels], float] = {}
+    terms: dict[tuple[str, Labels], list[TermRow]] = defaultdict(list)
     for view in views:
-        for term in view.rows_of("coefficients"):
-            if term["coefficient"] is not None and term["ratio"] is not None:
-                terms[view.analysis.name, term.labels].append(term)
-        for fit in view.rows_of("models"):
-            if fit["status"] == "used" and fit["minus_2_log_likelihood"] is not None:
-                fits[view.analysis.name, fit.labels] = fit["minus_2_log_likelihood"]
+        for term in view.terms:
+            terms[view.analysis.name, term.labels].append(term)
 
-    def lines(heading: str, style: str, show: Callable[[View, Row], str], key: str | None = None) -> Column:
+    def lines(heading: str, style: str, show: Callable[[View, TermRow], str], key: str | None = None) -> Column:
         def cell(view: View, row: Row) -> Cell:
-            scenario = view.scenarios[row["scenario"]]
-            if row["paf"] is None or scenario.kind in ("joint", "share"):  # their terms stand in the rows above
+            scenario = row.subject
+            if row.paf is None or scenario.kind in ("joint", "share"):  # their terms stand in the rows above
                 return "", None
-            own = [t for t in terms[view.analysis.name, row.labels] if _involves(t["term"], scenario.variables)]
-            return "\n".join(clean(show(view, term)) for term in own), own[0][key] if own and key else None
+            own = [t for t in terms[view.analysis.name, row.labels] if _involves(t.term, scenario.variables)]
+            return "\n".join(clean(show(view, term)) for term in own), getattr(own[0], key) if own and key else None
 
         return Column(heading, f"{style} lines", cell)
 
-    def coefficient(_: View, term: Row) -> str:
-        se = "" if term["coefficient_se"] is None else f" ({words.decimal(term['coefficient_se'], 3)})"
-        return words.decimal(term["coefficient"], 3) + se
+    def coefficient(_: View, term: TermRow) -> str:
+        se = "" if term.coefficient_se is None else f" ({words.decimal(term.coefficient_se, 3)})"
+        return words.decimal(term.coefficient, 3) + se
 
-    def limits(view: View, term: Row) -> str:
-        text = words.limits(term["ratio_lower"], term["ratio_upper"], words.ratio)
+    def limits(view: View, term: TermRow) -> str:
+        text = words.limits(term.ratio_lower, term.ratio_upper, words.ratio)
         return f"({f'{view.ci} ' * (_ci(views) == 'CI')}{text})" if text else ""
 
     def model(_: View, row: Row) -> str:
-        return "" if row.is_suppressed else (row["model"] or "").split("~")[-1].strip()
+        return "" if row.suppressed else (row.model or "").split("~")[-1].strip()
 
     def deviance(view: View, row: Row) -> Cell:
-        value = None if row["paf"] is None else fits.get((view.analysis.name, row.labels))
+        value = None if row.is_empty or row.is_total else view.fits[row.labels].minus_2_log_likelihood
         return "" if value is None else words.decimal(value, 1), value
 
     return [
         text_column("Model", model, "text model"),
         Column("−2 log-likelihood", "number", deviance),
-        lines("Term", "term", lambda _, term: term["term"]),
+        lines("Term", "term", lambda _, term: term.term),
         lines("β (SE)", "number", coefficient, "coefficient"),
-        lines("OR", "number", lambda _, term: words.ratio(term["ratio"]), "ratio"),
+        lines("OR", "number", lambda _, term: words.ratio(term.ratio), "ratio"),
         lines(_ci(views), "limits", limits, "ratio_lower"),
     ]
 
@@ -224,14 +225,14 @@ def _involves(term: str, variables: Sequence[str]) -> bool:
 
 
 def contrast_tables(view: View) -> list[PageTable]:
-    rows = [(view, row) for row in view.rows_of("contrasts")]
+    rows = [(view, row) for row in view.contrasts]
     if not rows:
         return []
     axes = {axis.column.lower(): axis for axis in view.axes}
     remarks, flags = _remarks(rows)
     columns = [
         *key_columns([view]),
-        text_column("Compared with", lambda _, row: axes[row["compared"].lower()].describe(row["reference"]), "key"),
+        text_column("Compared with", lambda _, row: axes[row.compared.lower()].describe(row.reference), "key"),
         *_estimate([view], "Difference in PAF, points", "difference", words.points, main=True),
         _number("p", "p_value", words.p_value),
         _number("Adjusted p", "p_adjusted", words.p_value),
@@ -239,3 +240,25 @@ def contrast_tables(view: View) -> list[PageTable]:
     ]
     notes = [flags, "Adjusted p allows for the number of comparisons, by Holm’s method. The intervals do not."]
     return [make_table("Comparisons", columns, rows, notes)]
+
+
+def note_tables(views: Sequence[View]) -> list[PageTable]:
+    """Every row with a note of its own. The tables of counts, and the run's notes, have those that all rows share."""
+
+    def note(view: View, row: Row) -> str | None:
+        elsewhere = [*view.general_notes, *row.noted(Remark.AMONG_STUDY_CASES, Remark.YEARLY)]
+        return worded(note for note in row.notes if note not in elsewhere)
+
+    rows = [(view, row) for view in views for row in view.rows if note(view, row)]
+    columns = [
+        *key_columns(views),
+        text_column("Status", lambda _, row: row.why_empty if row.is_empty else row.status, "remark"),
+        text_column("Model used", lambda _, row: row.model, "text wide"),
+        text_column("Why, and other notes", note, "text wide"),
+    ]
+    meaning = (
+        "Separation means that the model has no finite estimate, as when a group has no cases. In the limit of a "
+        "model, such people are fitted exactly and stay in the totals."
+    )
+    failed = any(row.noted(Remark.USED_FALLBACK, Remark.USED_LIMIT, Remark.BECAUSE) for _, row in rows)
+    return [make_table("Fallbacks and notes", columns, rows, [meaning] * failed)] if rows else []

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from markupsafe import Markup, escape
 
-from pafflow.tasks.reporting.text import words
-from pafflow.tasks.reporting.text.words import about, counted, percent, series
-from pafflow.tasks.reporting.view import Axis, Row, Subject, View
+from pafflow.tasks.reporting.rows import Row, Subject
+from pafflow.tasks.reporting.view import Axis, View
+from pafflow.tasks.results import words
+from pafflow.tasks.results.remarks import Remark
 from pafflow.tasks.results.schema import ALL, STANDARDIZED
+from pafflow.tasks.results.words import about, counted, percent, series
 
 MOST_SCENARIOS = 10
 MOST_NAMED = 3
@@ -33,9 +35,8 @@ def find(view: View) -> Finding:
     if others[MOST_SCENARIOS:]:
         details.append(_say("The tables have {} more.", counted(len(others) - MOST_SCENARIOS, "scenario")))
     details += [*_shares(view, main), *_reliability(view, main)]
-    notes = (note for row in view.rows if row["note"] for note in row["note"].split("; "))
-    if warning := next((note for note in notes if "overstates" in note), None):
-        details.insert(0, _say('<span class="caution">{}.</span>', words.capital(warning)))
+    if overstated := [note for row in view.rows for note in row.noted(Remark.COMMON_OUTCOME)]:
+        details.insert(0, _say('<span class="caution">{}.</span>', words.capital(str(overstated[0]))))
     return Finding(view.analysis.name, _headline(view, main), details)
 
 
@@ -47,13 +48,10 @@ def _headline(view: View, scenario: Subject) -> Markup:
         return _spread(view, scenario, cells)
     where = view.describe(row.labels)
     opening = _say("For {}, ", where) if where else Markup()
-    if row["paf"] is None:
-        return _say("{}{} {} is {}: {}.", opening, "the" if where else "The", _share(view, scenario), *_why_empty(row))
+    if row.paf is None:
+        why = row.notes[0] if row.suppressed else ": ".join(map(str, [row.why_empty, *row.notes[:1]]))
+        return _say("{}{} {} is {}.", opening, "the" if where else "The", _share(view, scenario), why)
     return Markup(" ").join([_statement(view, scenario, row, opening), *_cautions(view, row)])
-
-
-def _why_empty(row: Row) -> tuple[str, str]:
-    return row.why_empty, (row["note"] or "").removeprefix("suppressed: ").partition("; ")[0]
 
 
 def _cause(view: View, scenario: Subject) -> Markup:
@@ -78,18 +76,18 @@ def _share(view: View, scenario: Subject) -> Markup:
 
 
 def _interval(view: View, row: Row) -> str:
-    limits = words.limits(row["paf_lower"], row["paf_upper"], percent)
+    limits = words.limits(row.paf_lower, row.paf_upper, percent)
     return f"{view.ci} {limits}" if limits else "no interval"
 
 
 def _statement(view: View, scenario: Subject, row: Row, opening: Markup) -> Markup:
     cases, cause, interval = _cases(view), _cause(view, scenario), _interval(view, row)
-    size = _say("<b>{}</b>", percent(abs(row["paf"])))
-    if row["paf"] < 0:
+    size = _say("<b>{}</b>", percent(abs(row.share)))
+    if row.share < 0:
         change = "under" if scenario.kind == "own" else "without"
         template = "{}{} estimate is {} more {} {} {}: the attributable fraction is negative, {} ({})."
         text = _say(
-            template, opening, "the" if opening else "The", size, cases, change, cause, percent(row["paf"]), interval
+            template, opening, "the" if opening else "The", size, cases, change, cause, percent(row.share), interval
         )
     else:
         verb = "would be prevented under" if scenario.kind == "own" else "are attributable to"
@@ -100,38 +98,35 @@ def _statement(view: View, scenario: Subject, row: Row, opening: Markup) -> Mark
 
 
 def _count(view: View, row: Row) -> Markup:
-    if row["attributable"] is None or row["weighted_cases"] is None:
+    if row.attributable is None or row.weighted_cases is None:
         return Markup()
-    limits = words.limits(row["attributable_lower"], row["attributable_upper"], about)
-    if view.design.type == "survey" and view.design.weight:
-        among = f"{about(row['weighted_cases'])} cases"
+    limits = words.limits(row.attributable_lower, row.attributable_upper, about)
+    if view.study.counts_population:
+        among = f"{about(row.weighted_cases)} cases"
     else:
-        weighted = "weighted " if getattr(view.design, "weight", None) else ""
-        among = f"the study’s {words.whole(row['weighted_cases'])} {weighted}cases"
-    yearly = " a year" if "yearly averages" in (row["note"] or "") else ""
-    size = about(abs(row["attributable"]))
-    if row["attributable"] < 0:
-        lower, upper = (
-            None if row[name] is None else -row[name] for name in ("attributable_upper", "attributable_lower")
-        )
+        weighted = "weighted " if view.study.sampling.weight else ""
+        among = f"the study’s {words.whole(row.weighted_cases)} {weighted}cases"
+    yearly = " a year" if row.noted(Remark.YEARLY) else ""
+    size = about(abs(row.attributable))
+    if row.attributable < 0:
+        lower, upper = (None if end is None else -end for end in (row.attributable_upper, row.attributable_lower))
         limits = words.limits(lower, upper, about)
         return _say("about <b>{}</b> more cases{} on top of {}{}", size, f" ({limits})" * bool(limits), among, yearly)
     return _say("about <b>{}</b>{} of {}{}", size, f" ({limits})" * bool(limits), among, yearly)
 
 
 def _cautions(view: View, row: Row) -> Iterator[Markup]:
-    if row["paf_lower"] is not None and row["paf_upper"] is not None and row["paf_lower"] < 0 < row["paf_upper"]:
+    if row.paf_lower is not None and row.paf_upper is not None and row.paf_lower < 0 < row.paf_upper:
         yield Markup("The interval includes zero.")
-    if row["flag"]:
-        yield _say('<span class="caution">Flagged as unreliable: {}.</span>', row["flag"])
-    for note in (row["note"] or "").split("; "):
-        if "outside the observed range" in note:
-            yield _say('<span class="caution">This {}.</span>', note)
+    if row.flag:
+        yield _say('<span class="caution">Flagged as unreliable: {}.</span>', row.flag)
+    for note in row.noted(Remark.OUTSIDE_RANGE):
+        yield _say('<span class="caution">This {}.</span>', str(note))
 
 
 def _spread(view: View, scenario: Subject, cells: list[Row]) -> Markup:
     """Without a total there is no overall PAF, so the cells are described."""
-    estimated = [row for row in cells if row["paf"] is not None]
+    estimated = [row for row in cells if row.paf is not None]
     sound = [row for row in estimated if row.is_sound]
     groups = f"{counted(len(cells), 'subgroup')} by {series(axis.name for axis in view.axes)}"
     share = _share(view, scenario)
@@ -139,12 +134,12 @@ def _spread(view: View, scenario: Subject, cells: list[Row]) -> Markup:
         why = series(sorted({row.why_empty for row in cells}), "or")
         return _say("There is no estimate of the {}: each of the {} is {}.", share, groups, why)
     shown = sound or estimated
-    low, high = (pick(shown, key=lambda row: row["paf"]) for pick in (min, max))
+    low, high = (pick(shown, key=lambda row: row.share) for pick in (min, max))
     if len(shown) == 1:
-        text = _say("The {} is <b>{}</b> ({})", share, percent(low["paf"]), _interval(view, low))
+        text = _say("The {} is <b>{}</b> ({})", share, percent(low.share), _interval(view, low))
         text += _say(" for {}, the only one of {}", view.describe(low.labels), groups)
     else:
-        text = _say("The {} ranges from <b>{}</b> to <b>{}</b>", share, percent(low["paf"]), percent(high["paf"]))
+        text = _say("The {} ranges from <b>{}</b> to <b>{}</b>", share, percent(low.share), percent(high.share))
         text += f" across the {groups}" if len(shown) == len(cells) else f" across {len(shown):,} of the {groups}"
     if len(shown) < len(cells):
         text += f"{': those' * (len(shown) > 1)} with an estimate{' and no flag' * bool(sound)}"
@@ -158,9 +153,9 @@ def _standardized(view: View, scenario: Subject) -> Iterator[Markup]:
     for axis in view.axes:
         if STANDARDIZED in axis.totals and all(ALL in other.totals for other in view.axes if other is not axis):
             row = view.row(scenario, tuple(STANDARDIZED if other is axis else ALL for other in view.axes))
-            if row is not None and row["paf"] is not None:
+            if row is not None and row.paf is not None:
                 text = _say(
-                    "Standardised for {}, the share is {} ({}).", axis.name, percent(row["paf"]), _interval(view, row)
+                    "Standardised for {}, the share is {} ({}).", axis.name, percent(row.share), _interval(view, row)
                 )
                 yield Markup(" ").join([text, *_cautions(view, row)])
 
@@ -182,14 +177,14 @@ def _rankings(view: View, scenario: Subject) -> Iterator[Markup]:
 
 
 def _ranking(view: View, axes: list[Axis], rows: list[Row]) -> Iterator[Markup]:
-    sound = sorted((row for row in rows if row.is_sound), key=lambda row: -row["paf"])
-    flagged = [row for row in rows if row["paf"] is not None and row["flag"]]
+    sound = sorted((row for row in rows if row.is_sound), key=lambda row: -row.share)
+    flagged = [row for row in rows if row.paf is not None and row.flag]
     if len(sound) < 2:
         if flagged and len(sound) + len(flagged) > 1:
             yield _say("Too few estimates by {} are free of flags to rank them.", series(axis.name for axis in axes))
         return
     top, bottom = sound[0], sound[-1]
-    if top["paf"] != bottom["paf"]:
+    if top.share != bottom.share:
         others = [axis.name for axis in view.axes if axis not in axes]
         scope = [f"with {series(others)} combined"] * bool(others and not view.overall(view.leading[0]))
         scope += [f"of the {len(sound):,} with an estimate and no flag"] * (len(sound) < len(rows))
@@ -206,19 +201,19 @@ def _ranking(view: View, axes: list[Axis], rows: list[Row]) -> Iterator[Markup]:
         if overlap and not tested:
             text += " Intervals overlap, so the order is uncertain."
         yield text
-    if higher := [row for row in flagged if row["paf"] > top["paf"]]:
-        peak = max(higher, key=lambda row: row["paf"])
+    if higher := [row for row in flagged if row.share > top.share]:
+        peak = max(higher, key=lambda row: row.share)
         are = counted(len(higher), "flagged estimate") + (" are" if higher[1:] else " is")
-        size = "up to " * (len(higher) > 1) + percent(peak["paf"])
+        size = "up to " * (len(higher) > 1) + percent(peak.share)
         yield _say("{} higher, but too unreliable to rank: {} for {}.", are, size, view.describe(peak.labels))
 
 
 def _with_interval(view: View, row: Row) -> str:
-    return f"{percent(row['paf'])} ({_interval(view, row)})"
+    return f"{percent(row.share)} ({_interval(view, row)})"
 
 
 def _overlap(higher: Row, lower: Row) -> bool:
-    return higher["paf_lower"] is None or lower["paf_upper"] is None or lower["paf_upper"] > higher["paf_lower"]
+    return higher.paf_lower is None or lower.paf_upper is None or lower.paf_upper > higher.paf_lower
 
 
 def _shares(view: View, main: Subject) -> Iterator[Markup]:
@@ -226,33 +221,33 @@ def _shares(view: View, main: Subject) -> Iterator[Markup]:
         return
     rows = [(each, view.overall(each)) for each in view.scenarios.values() if each.kind == "share"]
     parts = [
-        f"{words.spoken(each.variables[0])} {_with_interval(view, row)}{' (flagged)' * bool(row['flag'])}"
+        f"{words.spoken(each.variables[0])} {_with_interval(view, row)}{' (flagged)' * bool(row.flag)}"
         for each, row in rows
-        if row is not None and row["paf"] is not None
+        if row is not None and row.paf is not None
     ]
     text = Markup("A case can have several causes, so the separate shares do not add up to the joint one.")
     yield text + f" Split so that they do, they are {series(parts)}." if parts and len(parts) == len(rows) else text
 
 
 def _comparisons(view: View, scenario: Subject) -> Iterator[Markup]:
-    tests = [
-        row for row in view.rows_of("contrasts") if row["scenario"] == scenario.name and row["p_adjusted"] is not None
-    ]
+    tests = [row for row in view.contrasts if row.subject == scenario and row.p_adjusted is not None]
     alpha = round(1 - view.analysis.level, 12)
     for axis in view.axes:
-        family = [row for row in tests if row["compared"].lower() == axis.column.lower()]
+        family = [row for row in tests if row.compared.lower() == axis.column.lower()]
         if not family:
             continue
-        clear = sorted((row for row in family if row["p_adjusted"] < alpha), key=lambda row: -abs(row["difference"]))
-        reference = family[0]["reference"]
+        clear = sorted(
+            (row for row in family if (row.p_adjusted or 0) < alpha), key=lambda row: -abs(row.difference or 0)
+        )
+        reference = family[0].reference
         total = f"the same group in every {axis.name} combined" if view.axes[1:] else "the total"
         against = total if reference in axis.totals else axis.describe(reference)
         some = f"{len(clear) or 'none'} of {len(family):,} comparisons {'show' if clear[1:] else 'shows'} a"
         only = f"the one comparison shows {'a' if clear else 'no'}"
         text = f"Against {against}, {some if family[1:] else only} clear difference (adjusted p below {alpha:g})"
         named = [
-            f"{view.describe(row.labels)}, {words.points(abs(row['difference']))} points "
-            f"{'higher' if row['difference'] > 0 else 'lower'}{' (flagged)' * bool(row['flag'])}"
+            f"{view.describe(row.labels)}, {words.points(abs(row.difference or 0))} points "
+            f"{'higher' if (row.difference or 0) > 0 else 'lower'}{' (flagged)' * bool(row.flag)}"
             for row in clear[:MOST_NAMED]
         ]
         joint = ". The largest: " if clear[MOST_NAMED:] else ": " * bool(clear)
@@ -263,20 +258,20 @@ def _reliability(view: View, scenario: Subject) -> Iterator[Markup]:
     cells = [row for row in view.of(scenario) if not row.is_total]
     overall = view.overall(scenario)
     counts = {
-        "flagged as unreliable": sum(row["paf"] is not None and bool(row["flag"]) for row in cells),
-        "not estimable": sum(row["paf"] is None and not row.is_suppressed for row in cells),
-        "suppressed": sum(row.is_suppressed for row in cells),
+        "flagged as unreliable": sum(row.paf is not None and bool(row.flag) for row in cells),
+        "not estimable": sum(row.paf is None and not row.suppressed for row in cells),
+        "suppressed": sum(row.suppressed for row in cells),
     }
     parts = [f"{count:,} {'is' if count == 1 else 'are'} {what}" for what, count in counts.items() if count]
     which = f"{len(cells):,} " + (f"subgroup estimates for {scenario.label}" if view.leading[1:] else "subgroups")
     sentences = [f"Of the {which}, {series(parts)}."] if parts and len(cells) > 1 else []
     if overall is None and len(cells) > 1:
         sentences.append("This analysis has no overall total, and its shares cannot be averaged into one.")
-    elif overall is not None and overall["paf"] is not None:
-        if "enter with none attributable" in (overall["note"] or ""):
+    elif overall is not None and overall.paf is not None:
+        if overall.noted(Remark.CELLS_WITHOUT_ESTIMATE):
             sentences.append("Subgroups that are not estimable enter the total with no attributable cases.")
-        if (overall["share_missing"] or 0) >= 0.005:
+        if overall.share_missing and overall.share_missing >= 0.005:
             done = "are scaled up for" if view.analysis.scale_to_population else "leave out"
-            sentences.append(f"Counts {done} people with missing values ({percent(overall['share_missing'])} of all).")
+            sentences.append(f"Counts {done} people with missing values ({percent(overall.share_missing)} of all).")
     if sentences:
         yield escape(" ".join(sentences))

@@ -4,32 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from pafflow._version import __version__
-from pafflow.config.design import Survey
-from pafflow.config.schema import Config
 from pafflow.tasks.reporting.text.account import fits
 from pafflow.tasks.reporting.text.references import REFERENCES
-from pafflow.tasks.reporting.text.words import level_text, series
 from pafflow.tasks.reporting.view import View
 from pafflow.tasks.results.remarks import FEW_CASES
-
-_REPLICATES = {
-    "jk1": "jackknife (JK1)",
-    "jkn": "stratified jackknife (JKn)",
-    "brr": "balanced repeated replication",
-    "fay": "Fay’s balanced repeated replication",
-    "other": "supplied",
-}
-_VARIANCES = {
-    "taylor": "Standard errors came from Taylor linearization of the whole estimate, the model fit included "
-    "(Graubard and Fears, 2005)",
-    "vaish": "Standard errors of the PAF and of attributable cases came from the approximation that takes the "
-    "correlation between the exposed share and the ratio from the unadjusted ratio (Vaish and Khavjou, 2017)",
-    "jackknife": "Standard errors came from the jackknife, refitting the model without each sampling unit in turn",
-    "benichou-gail": "Standard errors came from the delta method for case-control data (Benichou and Gail, 1990)",
-    "delta": "Standard errors came from the delta method (Schill and Drescher, 2014)",
-    "sandwich": "Standard errors came from the sandwich estimator over the G matched sets, multiplied in variance by "
-    "G/(G − 1)",
-}
+from pafflow.tasks.results.words import level_text, series
+from pafflow.tasks.variances import VARIANCES
 
 
 @dataclass(frozen=True)
@@ -40,11 +20,10 @@ class Methods:
 
 
 def describe_methods(views: Sequence[View]) -> Methods:
-    config = views[0].results.config
     each = [[*_model(view), *_estimator(view), *_uncertainty(view), *_across_cells(view)] for view in views]
     shared = [sentence for sentence in each[0] if all(sentence in other for other in each)]
-    closing = [_flags(config), f"The analysis used pafflow {__version__}."]
-    paragraphs = [("", " ".join([*_data(config), *shared, *closing]))]
+    closing = [_flags(views), f"The analysis used pafflow {__version__}."]
+    paragraphs = [("", " ".join([*_data(views[0]), *shared, *closing]))]
     for view, sentences in zip(views, each, strict=True):
         if own := [sentence for sentence in sentences if sentence not in shared]:
             paragraphs.append((view.analysis.name, " ".join(own)))
@@ -52,49 +31,20 @@ def describe_methods(views: Sequence[View]) -> Methods:
     return Methods(paragraphs, list(_assumptions(views)), [full for cited, full in REFERENCES.items() if cited in text])
 
 
-def _data(config: Config) -> Iterator[str]:
-    design = config.design
-    if config.data.synthetic:
+def _data(view: View) -> Iterator[str]:
+    data = view.results.config.data
+    if data.synthetic:
         yield "The data are synthetic, and describe no real population."
-    if design.type == "survey":
-        parts = [f"sampling weights ({design.weight[0]})" if design.weight else "equal weights"]
-        parts += [f"strata ({', '.join(design.strata)})"] * bool(design.strata)
-        if design.psu:
-            parts.append(f"primary sampling units (PSUs; {', '.join(design.psu)})")
-        elif design.replicates is None or design.strata:
-            parts.append("each person as a primary sampling unit (PSU)")
-        yield f"We analysed survey data with {series(parts)}."
-    elif design.type == "cohort":
-        yield f"We analysed a cohort{f', clustered by {series(design.cluster)}' * bool(design.cluster)}."
-    elif design.type == "case-control":
-        parts = [f"controls frequency-matched on {series(design.strata)}"] * bool(design.strata)
-        parts += [f"weights ({name})" for name in design.weight]
-        parts += [f"clusters ({', '.join(design.cluster)})"] * bool(design.cluster)
-        yield f"We analysed a case-control study{f' with {series(parts)}' * bool(parts)}."
-    elif design.type == "matched":
-        yield (
-            f"We analysed a matched case-control study, with sets defined by {series(design.set)}; "
-            "any set without both a case and a control was left out."
-        )
-    else:
-        strata = f", and phase two sampled within strata of {series(design.strata)}" * bool(design.strata)
-        phase_one = "prospective" if design.prospective else "retrospective"
-        yield f"We analysed a two-phase study with a {phase_one} phase one{strata}."
-    if config.data.where:
-        kept = ", keeping the full design for variances" * (design.type == "survey")
-        yield f"The population was restricted to {config.data.where}{kept}."
+    yield f"We analysed {view.study.describe()}."
+    if data.where:
+        kept = ", keeping the full design for variances" * view.study.is_survey
+        yield f"The population was restricted to {data.where}{kept}."
 
 
 def _model(view: View) -> Iterator[str]:
-    analysis, kind = view.analysis, view.design.type
-    regression = {
-        "matched": "conditional logistic regression",
-        "two-phase": "logistic regression by two-phase maximum likelihood (Schill and Drescher, 1997)",
-    }.get(
-        kind,
-        "log-linear regression (Poisson estimating equations)" if analysis.link == "log" else "logistic regression",
-    )
-    weighted = "weighted " * bool(getattr(view.design, "weight", None))
+    analysis, study = view.analysis, view.study
+    regression = "log-linear regression (Poisson estimating equations)" if analysis.link == "log" else study.regression
+    weighted = "weighted " * bool(study.sampling.weight)
     where = f", separately in each subgroup by {series(analysis.by)}" * bool(analysis.by)
     yield f"We fitted {weighted}{regression}{where}, leaving out people with a missing value."
     case = "" if analysis.case is None else f", with the outcome {level_text(analysis.case)} as a case"
@@ -116,7 +66,7 @@ def _drops_one(fallback: str) -> bool:
 
 def _estimator(view: View) -> Iterator[str]:
     analysis = view.analysis
-    odds = not view.design.samples_population
+    odds = not view.study.samples_population
     if analysis.estimator == "bruzzi":
         ratio = "odds ratio" if odds else "ratio of fitted risks"
         yield (
@@ -143,42 +93,26 @@ def _estimator(view: View) -> Iterator[str]:
 
 
 def _uncertainty(view: View) -> Iterator[str]:
-    analysis, design = view.analysis, view.design
+    analysis, study, variance = view.analysis, view.study, VARIANCES[view.analysis.variance]
     level = f"{100 * analysis.level:.10g}%"
-    if analysis.variance == "bonferroni":
+    if not variance.has_se:
         yield (
             f"The {level} confidence intervals combined {50 * (1 + analysis.level):.10g}% intervals for the exposed "
             f"share and for the ratio by Bonferroni’s inequality (Natarajan et al., 2007), {_quantile(view)}."
         )
         return
-    if analysis.variance == "replicates" and isinstance(design, Survey) and design.replicates:
-        replicates = design.replicates
-        fay = "" if replicates.fay is None else f" (coefficient {replicates.fay:g})"
-        method = _REPLICATES.get(replicates.method, replicates.method)
-        yield f"Standard errors came from {method} replicate weights{fay}, centred on the full-sample estimate."
-    else:
-        yield f"{_VARIANCES[str(analysis.variance)]}."
-        if isinstance(design, Survey) and design.strata and design.lonely_psu != "fail":
-            added = "was centred on zero" if design.lonely_psu == "adjust" else "added no variance"
-            yield f"PSUs were taken as sampled with replacement, and any stratum’s only PSU {added}."
+    yield f"Standard errors came from {variance.source.format(study.describe_replicates())}."
+    if not variance.needs_replicate_weights:
+        yield from study.describe_variance()
     scale = {"log": "on log(1 − PAF)", "wald": "on the PAF itself", "logit": "on logit(PAF) where the PAF was positive"}
     otherwise = " and otherwise on log(1 − PAF)" * (analysis.interval == "logit")
     yield f"The {level} confidence intervals were symmetric {scale[analysis.interval]}{otherwise}, {_quantile(view)}."
-    if design.samples_population:
+    if study.samples_population:
         yield "Attributable cases have Wald intervals, with the population size held fixed."
 
 
 def _quantile(view: View) -> str:
-    design, df = view.design, None
-    if isinstance(design, Survey):
-        if design.df is not None:
-            df = None if design.df == float("inf") else f"{design.df:g} degrees of freedom"
-        elif view.analysis.variance == "replicates":
-            df = "degrees of freedom one less than the rank of the replicate weights"
-        else:
-            df = "degrees of freedom equal to the PSUs less the strata that held members of the group"
-    elif design.type == "cohort":
-        df = f"degrees of freedom one less than the number of {'clusters' if design.cluster else 'people'}"
+    df = view.study.describe_df(VARIANCES[view.analysis.variance].needs_replicate_weights)
     if view.analysis.small_sample:
         cap = "Kish’s effective number of exposed or of unexposed cases, whichever was smaller"
         df = f"{df}, but no more than {cap}" if df else f"degrees of freedom equal to {cap}"
@@ -192,7 +126,7 @@ def _across_cells(view: View) -> Iterator[str]:
             f"Totals over {series(analysis.rollup)} summed cases and attributable cases, not PAFs, with any covariance "
             "between subgroups; a subgroup without an estimate entered with no attributable cases."
         )
-    if any("yearly averages" in (row["note"] or "") for row in view.rows):
+    if view.is_yearly:
         yield "Counts that span several years are yearly averages."
     for name, standard in analysis.standardize.items():
         if standard == "us2000":
@@ -209,42 +143,36 @@ def _across_cells(view: View) -> Iterator[str]:
         yield f"Results based on fewer than {analysis.suppress_below:,} cases were suppressed."
 
 
-def _flags(config: Config) -> str:
+def _flags(views: Sequence[View]) -> str:
+    config, study = views[0].results.config, views[0].study
+    variances = [VARIANCES[view.analysis.variance] for view in views]
     limits = config.flags
     rules = {
         f"fewer than {FEW_CASES} cases": True,
         f"fewer than {limits.min_exposed_cases:,} exposed cases": limits.min_exposed_cases,
         f"fewer than {limits.min_unexposed_cases:,} unexposed cases": limits.min_unexposed_cases,
         f"unequal weights that left an effective number of either below {limits.min_effective_cases:g}": (
-            limits.min_effective_cases and getattr(config.design, "weight", None)
+            limits.min_effective_cases and study.sampling.weight
         ),
-        f"fewer than {limits.min_df:g} degrees of freedom": limits.min_df and config.design.samples_population,
+        f"fewer than {limits.min_df:g} degrees of freedom": limits.min_df and study.samples_population,
         f"over {100 * limits.max_share_missing:.10g}% of people left out": limits.max_share_missing < 1,
         f"over {100 * limits.max_share_not_estimable:.10g}% of cases in subgroups without an estimate": any(
             analysis.rollup or analysis.standardize for analysis in config.analysis
         ),
-        "replicates without an estimate": any(each.variance in ("jackknife", "replicates") for each in config.analysis),
+        "replicates without an estimate": any(
+            each.leaves_out_psus or each.needs_replicate_weights for each in variances
+        ),
         "a fit in the limit": True,
     }
     return f"Estimates were flagged as unreliable for {series((rule for rule, on in rules.items() if on), 'or')}."
 
 
 def _assumptions(views: Sequence[View]) -> Iterator[str]:
-    design = views[0].design
     yield (
         "The exposure causes the outcome, and the model holds every confounder in the right form. "
         "Otherwise the PAF describes an association, not cases that could be prevented."
     )
     yield "Removing the exposure gives people the risk of the unexposed, and changes nothing else about them."
     yield "People with missing values are like those analysed, and the variables are measured without error."
-    if design.type == "survey":
-        yield (
-            "The sample, with its weights, represents the population. Where exposure and outcome were recorded at the "
-            "same time, the data cannot show which came first, and the PAF is a share of prevalent cases."
-        )
-    elif design.type == "cohort":
-        yield "Everyone was followed for the same period, with no loss to follow-up that depends on the outcome."
-    else:
-        yield "The cases represent all cases in the population, and the controls the population that they came from."
-        yield "The odds ratio stands for the risk ratio. If the outcome is common, this overstates the PAF."
+    yield from views[0].study.assumptions
     yield "The intervals cover sampling error alone, not bias from any of the above."
