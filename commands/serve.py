@@ -1,5 +1,6 @@
 """`pafflow serve`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -28,6 +29,7 @@ def serve(
     load_config(config)
     history = out or config.parent / f"{config.stem}-runs"
     check_history(history)
+    terminal = sys.stdout  # what Prefect prints is turned away from it
     serve_schedule(
         config,
         history,
@@ -35,5 +37,5 @@ def serve(
         timezone,
         report=not no_report,
         progress=TerminalProgress(),
-        say=lambda line: print(plain(line), flush=True),
+        say=lambda line: print(plain(line), file=terminal, flush=True),
     )

@@ -1,7 +1,6 @@
 """Batches of cells on Dask workers, which get pattern totals and never see a file."""
 
 import importlib.util
-import ipaddress
 import logging
 import multiprocessing
 import os
@@ -16,7 +15,6 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
-from urllib.parse import urlsplit
 
 from pafflow.errors import PafflowError
 from pafflow.flows.failure import unguarded
@@ -41,14 +39,6 @@ def require_dask() -> None:
             "--dask and --workers need the extra pafflow[dask]. "
             'Install it from where pafflow came from: in its source folder, pip install ".[dask]"'
         )
-
-
-def is_loopback(address: str) -> bool:
-    host = urlsplit(address if "://" in address else f"//{address}").hostname or ""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 @contextmanager

@@ -70,7 +70,8 @@ class Session:
             local = TaskRunner(self.progress)
         if not (self.dask or self.workers):
             return local
-        from pafflow.flows.cluster import DaskRunner, connected, is_loopback, local_cluster
+        from pafflow.flows.cluster import DaskRunner, connected, local_cluster
+        from pafflow.tasks.files.proxies import is_loopback
 
         with self.progress.stage("Connecting to Dask" if self.dask else "Starting Dask"):
             address = self.dask or self._started.enter_context(local_cluster(self.workers or 1))

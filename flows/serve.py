@@ -2,19 +2,25 @@
 
 import asyncio
 import hashlib
+import io
 import os
 import signal
 import socket
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from datetime import datetime
 from pathlib import Path
 from types import FrameType
+from typing import Any
+from uuid import UUID
 
 from pafflow.errors import PafflowError
 from pafflow.flows.server import Server, prefect_server
 from pafflow.flows.signals import children_spared_ctrl_c
 from pafflow.tasks.progress import Progress
 from pafflow.tasks.storage.faults import PassingFault
+
+STOP_LIMIT = 40  # seconds for each part of stopping; Prefect gives a run in progress 30
 
 
 def serve_schedule(
@@ -30,16 +36,26 @@ def serve_schedule(
     """Returns when it is asked to stop."""
     os.environ.setdefault("PYTHONSAFEPATH", "1")  # a run must not import the user's own modules, such as a random.py
     with prefect_server(progress, schedules=True, meanwhile=lambda: _next_run(cron, timezone)) as server:
-        import httpx
+        from prefect.client.schemas.schedules import CronSchedule
+        from prefect.types.entrypoint import EntrypointType
+
+        from pafflow.flows.schedule import scheduled_run
 
         say(f"Prefect {'runs' if server.process else 'is'} at {server.address}")
         say(f"Results go to {history.absolute()}. The next run is at {_next_run(cron, timezone):%Y-%m-%d %H:%M %Z}.")
-        parameters = {"config": str(config.absolute()), "out": str(history.absolute()), "report": report}
-        try:
-            with children_spared_ctrl_c():
-                asyncio.run(_serve(server, _deployment_name(config, history), cron, timezone, parameters, say))
-        except httpx.HTTPError as error:
-            raise server.unreachable(error) from None
+        name = _deployment_name(config, history)
+        deployment = {
+            "name": name,
+            "schedules": [CronSchedule(cron=cron, timezone=timezone)],
+            "paused": False,
+            "parameters": {"config": str(config.absolute()), "out": str(history.absolute()), "report": report},
+            "entrypoint_type": EntrypointType.MODULE_PATH,
+        }
+        service = _Service(server, deployment, say)
+        _note_signals(service.asked)
+        # The runner prints the traceback of each poll that failed.
+        with children_spared_ctrl_c(), redirect_stdout(io.StringIO()):
+            asyncio.run(service.run(f'Serving {scheduled_run.name}/{name} on "{cron}" ({timezone}). Ctrl-C stops it.'))
 
 
 def _next_run(cron: str, timezone: str) -> datetime:
@@ -67,47 +83,92 @@ def _deployment_name(config: Path, history: Path) -> str:
     return f"{slug(config.stem)}-{hashlib.sha256(place).hexdigest()[:6]}"
 
 
-async def _serve(
-    server: Server, name: str, cron: str, timezone: str, parameters: dict[str, object], say: Callable[[str], None]
-) -> None:
-    from prefect.client.schemas.schedules import CronSchedule
-    from prefect.runner import Runner
-    from prefect.types.entrypoint import EntrypointType
+class _Service:
+    """Prefect's runner gives up on a server that is away for some minutes. Another takes over when it is back."""
 
-    from pafflow.flows.schedule import scheduled_run
+    def __init__(self, server: Server, deployment: dict[str, Any], say: Callable[[str], None]) -> None:
+        self.server, self.deployment, self.say = server, deployment, say
+        self.asked: list[int] = []  # the signals that asked us to stop
+        self.is_away = self.was_away = False
+        self.deployment_id: UUID | None = None
 
-    # No fetching ahead: a run would start up to ten seconds before its time.
-    runner = Runner(name=name, limit=1, prefetch_seconds=0)
-    await runner.aadd_flow(
-        scheduled_run,
-        name=name,
-        schedules=[CronSchedule(cron=cron, timezone=timezone)],
-        paused=False,
-        parameters=parameters,
-        entrypoint_type=EntrypointType.MODULE_PATH,
-    )
-    serving = asyncio.create_task(runner.start())
-    while not (runner.started or serving.done()):
-        await asyncio.sleep(0.02)
-    asked = _note_signals()  # after Prefect has set its own handler
-    say(f'Serving {scheduled_run.name}/{name} on "{cron}" ({timezone}). Ctrl-C stops it.')
-    while not (asked or serving.done()):
-        if server.process and server.process.poll() is not None:
-            serving.cancel()
-            raise PassingFault("The Prefect server that pafflow started has ended. Start `pafflow serve` again.")
-        await asyncio.sleep(0.1)
-    if not serving.done():
-        await runner.astop()
-    try:
-        await serving
-    except Exception as error:
-        if not asked:  # the runner gives up after many failed polls, with an error group
-            raise server.unreachable(error) from None
+    async def run(self, greeting: str) -> None:
+        watching = asyncio.create_task(self._watch())
+        try:
+            while not self.asked:
+                self.was_away = False
+                try:
+                    await self._run_runner(greeting)
+                except PafflowError:
+                    raise
+                except Exception as error:
+                    await self._look()
+                    if not self.asked and not (self.was_away and self.deployment_id):
+                        raise self.server.unreachable(error) from None
+                await self._until(lambda: not self.is_away)
+        finally:
+            watching.cancel()
+        await self._pause()
+
+    async def _run_runner(self, greeting: str) -> None:
+        from prefect.runner import Runner
+
+        from pafflow.flows.schedule import scheduled_run
+
+        # No fetching ahead: a run would start up to ten seconds before its time.
+        runner = Runner(name=self.deployment["name"], limit=1, prefetch_seconds=0, pause_on_shutdown=False)
+        self.deployment_id = await runner.aadd_flow(scheduled_run, **self.deployment)
+        interrupt = signal.getsignal(signal.SIGTERM)
+        serving = asyncio.create_task(runner.start())
+        await asyncio.sleep(0)
+        signal.signal(signal.SIGTERM, interrupt)  # the runner has just set a handler of its own
+        await self._until(lambda: runner.started or serving.done())
+        if runner.started:
+            self.say(greeting)
+        await self._until(serving.done)
+        if runner.started:
+            await asyncio.wait_for(runner.astop(), STOP_LIMIT)
+        await asyncio.wait_for(serving, STOP_LIMIT if runner.stopping else 0)
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not (self.asked or condition()):
+            if self.server.process and self.server.process.poll() is not None:
+                raise PassingFault("The Prefect server that pafflow started has ended. Start `pafflow serve` again.")
+            await asyncio.sleep(0.1)
+
+    async def _watch(self) -> None:
+        from prefect.settings import get_current_settings
+
+        while True:
+            await asyncio.sleep(get_current_settings().runner.poll_frequency)
+            await self._look()
+
+    async def _look(self) -> None:
+        error = await asyncio.to_thread(self.server.fault)
+        place = f"{datetime.now():%Y-%m-%d %H:%M}: Prefect at {self.server.address}"
+        if error and not self.is_away:
+            self.say(
+                f"{place} cannot be reached ({self.server.cause(error)}). Waiting for it; no run starts meanwhile."
+            )
+        elif self.is_away and not error:
+            self.say(f"{place} answers again.")
+        self.is_away = error is not None
+        self.was_away |= self.is_away
+
+    async def _pause(self) -> None:
+        from prefect.client.orchestration import get_client
+
+        if self.deployment_id is None:
+            return
+        try:
+            async with asyncio.timeout(0 if self.is_away else STOP_LIMIT), get_client() as client:
+                await client.pause_deployment(self.deployment_id)
+        except Exception:
+            self.say("The schedule could not be paused. Runs that fall due will start when it is served again.")
 
 
-def _note_signals() -> list[int]:
+def _note_signals(asked: list[int]) -> None:
     """The first request to stop is only noted, since an exception would tear through the runner's clearing up."""
-    asked: list[int] = []
     interrupt = signal.getsignal(signal.SIGINT)
 
     def note(number: int, frame: FrameType | None) -> None:
@@ -118,4 +179,3 @@ def _note_signals() -> list[int]:
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, note)
-    return asked

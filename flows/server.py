@@ -6,13 +6,15 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from urllib.parse import urlsplit
+from importlib import metadata
 
 from pafflow.errors import PafflowError
-from pafflow.flows.server_process import HOST, READY
+from pafflow.flows.network import route_to, without_stale_certificates
+from pafflow.flows.server_process import READY
+from pafflow.tasks.files.proxies import is_untrusted, proxy_for, without_password
 from pafflow.tasks.progress import Progress
 from pafflow.tasks.storage.faults import PassingFault
 
@@ -28,17 +30,35 @@ class Server:
 
     @property
     def address(self) -> str:
-        """For messages: no password, and no path."""
-        parts = urlsplit(self.api_url)
-        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}" if parts.netloc else self.api_url
+        return without_password(self.api_url)
 
     def unreachable(self, error: BaseException) -> PassingFault:
-        status = getattr(getattr(error, "response", None), "status_code", None)
-        cause = f"it answered {status}" if status else type(error).__name__
         fix = "Run again." if self.process else "Start it, or correct PREFECT_API_URL and its key."
         return PassingFault(
-            f"The Prefect server at {self.address} cannot be reached ({cause}). {fix}\n{WITHOUT_PREFECT}"
+            f"The Prefect server at {self.address} cannot be reached ({self.cause(error)}). {fix}\n{WITHOUT_PREFECT}"
         )
+
+    def cause(self, error: BaseException) -> str:
+        status = getattr(getattr(error, "response", None), "status_code", None)
+        cause = f"it answered {status}" if status else type(error).__name__
+        if is_untrusted(error):
+            cause = "its certificate is not trusted: SSL_CERT_FILE must name a file that has your office's"
+        return f"{cause}, through the proxy {without_password(proxy)}" if (proxy := proxy_for(self.api_url)) else cause
+
+    def fault(self) -> Exception | None:
+        """What a call to the server raises now, if anything."""
+        from prefect.client.orchestration import get_client
+        from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+
+        try:
+            with (
+                temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
+                get_client(httpx_settings={"timeout": ANSWER_LIMIT}, sync_client=True) as client,
+            ):
+                client.read_flows(limit=1)  # unlike the health check, this needs the key to be right
+        except Exception as error:
+            return error
+        return None
 
 
 @contextmanager
@@ -47,7 +67,7 @@ def prefect_server(
 ) -> Iterator[Server]:
     """Within the block, Prefect's client talks to a server that answers. `meanwhile` runs while one is starting."""
     _quieten()
-    with ExitStack() as stack:
+    with without_stale_certificates(), ExitStack() as stack:
         named = bool(os.environ.get("PREFECT_API_URL"))
         if not named:
             os.environ.pop("PREFECT_API_URL", None)  # set but empty, it would hide our server from child processes
@@ -58,9 +78,12 @@ def prefect_server(
             meanwhile()
             if wait is None or api_url:
                 server = Server(api_url or "")
-                _check_answers(server)
+                stack.enter_context(route_to(server.api_url))
+                if error := server.fault():
+                    raise server.unreachable(error)
             else:
                 server = wait()
+                stack.enter_context(route_to(server.api_url))
                 from prefect.settings import PREFECT_API_URL, PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
                 # Enough retries for a busy database. Nobody restarts this server, so more would only be a wait.
@@ -76,11 +99,6 @@ def _quieten() -> None:
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
         os.environ.setdefault("PREFECT_INTERNAL_LOGGING_LEVEL", "CRITICAL")
         logging.raiseExceptions = False
-    # An office's proxy cannot reach this machine's loopback.
-    if any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ):
-        bypassed = os.environ.get("no_proxy") or os.environ.get("NO_PROXY", "")
-        if bypassed != "*":
-            os.environ["no_proxy"] = os.environ["NO_PROXY"] = f"{bypassed},{HOST}".lstrip(",")
 
 
 def _configured_url() -> str | None:
@@ -90,20 +108,6 @@ def _configured_url() -> str | None:
         return get_current_settings().api.url
     except (OSError, ValueError) as error:
         raise PafflowError(f"Prefect cannot read its settings: {error}\n{WITHOUT_PREFECT}") from None
-
-
-def _check_answers(server: Server) -> None:
-    from prefect.client.orchestration import get_client
-    from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
-
-    try:
-        with (
-            temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
-            get_client(httpx_settings={"timeout": ANSWER_LIMIT}, sync_client=True) as client,
-        ):
-            client.read_flows(limit=1)  # unlike the health check, this needs the key to be right
-    except Exception as error:
-        raise server.unreachable(error) from None
 
 
 @contextmanager
@@ -133,11 +137,7 @@ def _starting(schedules: bool) -> Iterator[Callable[[], Server]]:
             if line:
                 return Server(line.removeprefix(READY).strip(), process)
             log.seek(0)
-            faults = [text.strip() for text in log if "Error" in text.partition(":")[0] and not text[0].isspace()]
-            raise PafflowError(
-                f"Prefect's server did not start: {faults[-1][:300] if faults else 'it gave no reason'}\n"
-                f"Check that PREFECT_HOME (by default ~/.prefect) can be written. {WITHOUT_PREFECT}"
-            )
+            raise PafflowError(f"Prefect's server did not start: {_why_not(log)} {WITHOUT_PREFECT}")
 
         try:
             yield wait
@@ -145,3 +145,15 @@ def _starting(schedules: bool) -> Iterator[Callable[[], Server]]:
             with suppress(OSError):
                 process.kill()  # SQLite loses nothing that it has committed, and a graceful stop takes seconds
             process.communicate()
+
+
+def _why_not(log: Iterable[str]) -> str:
+    faults = [text.strip() for text in log if "Error" in text.partition(":")[0] and not text[0].isspace()]
+    home = "PREFECT_HOME (by default ~/.prefect)"
+    if any(fault.startswith("alembic.script.revision.ResolutionError") for fault in faults):
+        return (
+            f"the database in {home} was last used by a newer Prefect than this one, {metadata.version('prefect')}.\n"
+            "Upgrade Prefect here, or set PREFECT_HOME to another folder."
+        )
+    reason = faults[-1][:300] if faults else "it gave no reason"
+    return f"{reason}\nCheck that {home} can be written and that its prefect.db is sound, or set it to another folder."

@@ -1,6 +1,7 @@
 """Keeping Ctrl-C from child processes. A terminal sends it to them all, and each would print a traceback."""
 
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from multiprocessing import resource_tracker
 @contextmanager
 def children_spared_ctrl_c() -> Iterator[None]:
     """Threads and processes started from the block never see Ctrl-C. This process still does, and stops them."""
-    if not hasattr(signal, "pthread_sigmask"):  # Windows
+    if sys.platform == "win32":
         yield
         return
     resource_tracker.ensure_running()  # starting it later would undo the mask

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shutil
+import ssl
 import tempfile
 import time
 import zipfile
@@ -13,12 +14,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+import certifi
 import httpx
+import truststore
+from socksio import SOCKSError
 
 from pafflow._version import __version__
 from pafflow.config.downloads import Release
 from pafflow.errors import PafflowError
 from pafflow.tasks.files import cache, limits
+from pafflow.tasks.files.locks import patiently
+from pafflow.tasks.files.proxies import is_untrusted, proxy_for, without_password
 from pafflow.tasks.progress import Progress
 
 PAUSES = (1.0, 3.0, 9.0)  # seconds before each retry
@@ -61,33 +67,65 @@ def fetch_zip(
 
 
 def _download(url: str, release: Release, file: IO[bytes], progress: Progress, pauses: Sequence[float]) -> str:
+    route = ""
     for pause in (0, *pauses):
         time.sleep(pause)
         try:
-            with progress.stage(f"Downloading {release.name}", release.size) as advance:
-                _receive(url, file, advance)
+            proxy = proxy_for(url)
+            route = f" through the proxy {without_password(proxy)}" if proxy else ""
+            with _client(proxy) as client, progress.stage(f"Downloading {release.name}", release.size) as advance:
+                _receive(client, url, route, file, advance)
             if checksum := _sound_checksum(file, release):
                 return checksum
             fault = "what arrived is not a sound zip of a transport file"
-        except (httpx.InvalidURL, httpx.UnsupportedProtocol) as error:
+        except (httpx.InvalidURL, httpx.UnsupportedProtocol, ValueError) as error:
             raise PafflowError(f"{url} is not an address to download from: {error}") from None
-        except (_PassingFault, httpx.HTTPError) as error:
+        except (_PassingFault, httpx.HTTPError, SOCKSError) as error:
+            if is_untrusted(error):
+                raise PafflowError(f"{url} could not be downloaded{route}: {_why_untrusted()}") from None
             fault = str(error).rstrip(".") or type(error).__name__
     raise PafflowError(
-        f"{url} could not be downloaded in {len(pauses) + 1} tries: {fault}. Try later, or save it with a browser."
+        f"{url} could not be downloaded{route} in {len(pauses) + 1} tries: {fault}. "
+        "Try later, or save it with a browser."
     )
 
 
-def _receive(url: str, file: IO[bytes], advance: Callable[[float], None]) -> None:
+def _client(proxy: str | None) -> httpx.Client:
+    """It trusts what the system does, since an office's proxy signs with a certificate that was installed there."""
+    trusted = truststore.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    for bundle in filter(None, (certifi.where(), os.environ.get("SSL_CERT_FILE"))):
+        with suppress(OSError):  # a stale setting matters only if the others do not serve
+            trusted.load_verify_locations(bundle)
+    headers = {"User-Agent": f"pafflow/{__version__}", "Accept-Encoding": "identity"}
+    try:
+        return httpx.Client(
+            proxy=proxy, verify=trusted, trust_env=False, headers=headers, follow_redirects=True, timeout=60
+        )
+    except (httpx.InvalidURL, ValueError):
+        raise PafflowError(
+            f"The proxy {without_password(proxy or '')} cannot be used. "
+            "Set HTTPS_PROXY to an address that starts with http://, https:// or socks5://."
+        ) from None
+
+
+def _why_untrusted() -> str:
+    named = os.environ.get("SSL_CERT_FILE")
+    stale = f" SSL_CERT_FILE names {named}, which does not exist." if named and not Path(named).exists() else ""
+    return (
+        f"its certificate is not one that this system trusts.{stale} "
+        "Name your office's certificate in SSL_CERT_FILE, or save the file with a browser."
+    )
+
+
+def _receive(client: httpx.Client, url: str, route: str, file: IO[bytes], advance: Callable[[float], None]) -> None:
     file.seek(0)
     file.truncate()
-    headers = {"User-Agent": f"pafflow/{__version__}", "Accept-Encoding": "identity"}
-    with httpx.stream("GET", url, headers=headers, follow_redirects=True, timeout=60) as response:
+    with client.stream("GET", url) as response:
         answer = f"the server answered {response.status_code} {response.reason_phrase}"
         if response.status_code in _PASSING_STATUSES:
             raise _PassingFault(answer)
         if response.status_code != 200:
-            raise PafflowError(f"{url} could not be downloaded: {answer}. Look for the file with a browser.")
+            raise PafflowError(f"{url} could not be downloaded{route}: {answer}. Look for the file with a browser.")
         for block in response.iter_bytes(1 << 16):
             advance(file.write(block))
             if file.tell() > limits.MOST_DOWNLOADED_BYTES:
@@ -126,6 +164,6 @@ def _place(file: IO[bytes], target: Path) -> None:
     try:
         with partial.open("wb") as copy:
             shutil.copyfileobj(file, copy)
-        partial.replace(target)
+        patiently(partial.replace, target)
     finally:
         partial.unlink(missing_ok=True)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pafflow.config.schema import Config
+from pafflow.tasks.files.locks import patiently
 from pafflow.tasks.pipeline import analyse
 from pafflow.tasks.results.schema import PUBLISHED, Results
 from pafflow.tasks.runner import Runner
@@ -35,7 +36,7 @@ def write_results(results: Results, out: Path, *, report: bool, previous: Path |
         write_database(results.unsuppressed, draft / DATABASE)
         if report:
             _write_report(results, draft, out, previous)
-        files = {path.relative_to(draft).as_posix(): checksum(path) for path in files_in(draft)}
+        files = {path.relative_to(draft).as_posix(): patiently(checksum, path) for path in files_in(draft)}
         (draft / MANIFEST).write_bytes(describe(results.config, results.inputs, out, files).as_json())
     results.notes.extend(f"A file that you had changed or added was in the way, and is now {name}." for name in renamed)
 

@@ -20,10 +20,12 @@ import duckdb
 from filelock import FileLock, Timeout
 
 from pafflow.errors import PafflowError, listing
+from pafflow.tasks.files.locks import patiently
 from pafflow.tasks.storage import swap
+from pafflow.tasks.storage.access import copy_access
 from pafflow.tasks.storage.faults import PassingFault, writing_to
 from pafflow.tasks.storage.manifest import find_manifest
-from pafflow.tasks.storage.ownership import DATABASE, copy_access, files_in, retire, share_added_files
+from pafflow.tasks.storage.ownership import DATABASE, files_in, retire, share_added_files
 
 LEAST_ROOM = 500_000  # bytes; the smallest results are larger
 _MADE_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
@@ -86,11 +88,14 @@ def replacing(out: Path, renamed: list[str] | None = None) -> Iterator[Path]:
         try:
             draft.mkdir(parents=True)
             if out.exists():
-                copy_access(out, draft)
+                copy_access(out, draft)  # first, so that new files inherit what they would in `out`
+                with suppress(OSError):
+                    draft.chmod(draft.stat().st_mode & ~0o077)  # until each file has its own permissions
             yield draft
             for path in (*files_in(draft), draft):
-                swap.flush(path)
+                patiently(swap.flush, path)
             _check_replaceable(out)
+            _keep_access(out, draft)
             _put_in_place(draft, out)
         except BaseException:
             with suppress(OSError):
@@ -103,29 +108,36 @@ def replacing(out: Path, renamed: list[str] | None = None) -> Iterator[Path]:
             renamed += kept
 
 
+def _keep_access(out: Path, draft: Path) -> None:
+    names = {part for path in files_in(draft) for name in [path.relative_to(draft)] for part in (name, *name.parents)}
+    for name in sorted(names, reverse=True):  # the folder itself last
+        if (out / name).exists() and (out / name).is_dir() == (draft / name).is_dir():
+            copy_access(out / name, draft / name)
+
+
 def _put_in_place(draft: Path, out: Path) -> None:
     if not out.exists():
-        draft.rename(out)
+        patiently(draft.rename, out)
         return
-    new = draft.rename(_beside(out, "swap"))
+    new = patiently(draft.rename, _beside(out, "swap"))
     share_added_files(out, new)
     if swap.exchange(new, out):
         return
     try:
-        out.rename(_beside(out, "old"))
+        patiently(out.rename, _beside(out, "old"))
     except PermissionError:
         raise PassingFault(
             f"Cannot replace {out}: a program is using it. Close its files and any window that shows it, and run again."
         ) from None
-    new.rename(out)
+    patiently(new.rename, out)
 
 
 def _clear_leftovers(out: Path) -> list[str]:
     draft, swapped, old = (_beside(out, role) for role in ("draft", "swap", "old"))
     if draft.exists():
-        shutil.rmtree(draft)
+        patiently(shutil.rmtree, draft)
     if old.exists() and swapped.exists() and not out.exists():
-        old.rename(out)
+        patiently(old.rename, out)
     return [name for folder in (swapped, old) if folder.exists() for name in retire(folder, out)]
 
 
@@ -133,7 +145,8 @@ def _check_place(out: Path) -> None:
     inside = f"Name a folder inside it, such as --out {out / 'results'}."
     if out.exists() and not out.is_dir():
         raise PafflowError(f"{out} is a file. Give --out the name of a folder.")
-    if os.path.ismount(out):
+    # Not `ismount`, which takes every folder for one on a drive whose inodes are all alike.
+    if out == out.parent or (out.exists() and out.stat().st_dev != out.parent.stat().st_dev):
         raise PafflowError(f"{out} is the top of a drive, and results replace their whole folder. {inside}")
     if Path.cwd().is_relative_to(out):
         raise PafflowError(
@@ -163,7 +176,7 @@ def _is_in_use(path: Path) -> bool:
         return False
     if sys.platform == "win32":
         try:
-            path.rename(path)  # refused while any program has the file open
+            patiently(path.rename, path)  # refused while any program has the file open
         except PermissionError:
             return True
     if path.name == DATABASE:

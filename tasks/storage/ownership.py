@@ -5,12 +5,15 @@ to the new results.
 """
 
 import os
-import shutil
+import stat
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
+from pafflow.tasks.files.locks import patiently
+from pafflow.tasks.storage.access import copy_access
 from pafflow.tasks.storage.manifest import MANIFEST, checksum, find_manifest
 
 DATABASE = "results.duckdb"
@@ -61,15 +64,20 @@ def retire(old: Path, new: Path) -> list[str]:
         name = path.relative_to(old)
         if listed and name.as_posix() == MANIFEST:
             continue
-        if _is_unchanged(path, listed.get(name.as_posix())) or _is_same_file(path, new / name):
-            path.unlink()
+        if patiently(_is_unchanged, path, listed.get(name.as_posix())):
+            if sys.platform == "win32":
+                path.chmod(stat.S_IWRITE)  # or a read-only file cannot be removed
+            patiently(path.unlink)
+            continue
+        if patiently(_is_same_file, path, new / name):
+            patiently(path.unlink)
             continue
         target = new / name
         if name.as_posix() in (*listed, DATABASE, _LOG) or not _is_free(target, new):
             target = _free_name(new, name.name)
             renamed.append(target.name)
         _make_like(old, new, target.parent.relative_to(new))
-        path.rename(target)
+        patiently(path.rename, target)
     ours = {parent for name in listed for parent in Path(name).parents}
     _remove_folders(old, old, new, ours)
     return renamed
@@ -83,8 +91,8 @@ def _remove_folders(folder: Path, old: Path, new: Path, ours: set[Path]) -> None
                     _make_like(old, new, path.relative_to(old))
             _remove_folders(path, old, new, ours)
     if folder == old:
-        (old / MANIFEST).unlink(missing_ok=True)
-    folder.rmdir()
+        patiently((old / MANIFEST).unlink, True)
+    patiently(folder.rmdir)
 
 
 def _make_like(old: Path, new: Path, name: Path) -> None:
@@ -95,21 +103,19 @@ def _make_like(old: Path, new: Path, name: Path) -> None:
             copy_access(old / part, new / part)
 
 
-def copy_access(old: Path, new: Path) -> None:
-    if hasattr(os, "chown"):
-        with suppress(OSError):
-            os.chown(new, -1, old.stat().st_gid)
-    with suppress(OSError):  # some drives have no permissions
-        shutil.copystat(old, new)
-        os.utime(new)
-
-
 def _is_unchanged(path: Path, sha256: str | None) -> bool:
     return sha256 is not None and path.is_file() and not path.is_symlink() and checksum(path) == sha256
 
 
 def _is_same_file(path: Path, other: Path) -> bool:
-    return os.path.lexists(other) and os.path.samestat(path.lstat(), other.lstat())
+    if not os.path.lexists(other) or not os.path.samestat(status := path.lstat(), other.lstat()):
+        return False
+    if status.st_ino and status.st_nlink > 1:
+        return True
+    # Some network and cloud drives give every file the same inode, so only the content can tell.
+    if path.is_symlink() or other.is_symlink():
+        return path.is_symlink() and other.is_symlink() and path.readlink() == other.readlink()
+    return path.is_file() and other.is_file() and checksum(path) == checksum(other)
 
 
 def _is_free(target: Path, new: Path) -> bool:

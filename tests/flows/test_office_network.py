@@ -1,0 +1,152 @@
+"""Proxies, stale settings and servers that come and go, imitated on loopback. Windows itself is not tested."""
+
+import os
+import signal
+import socket
+import socketserver
+import sqlite3
+import subprocess
+import sys
+import threading
+from contextlib import closing, contextmanager, suppress
+from select import select
+from urllib.parse import urlsplit
+
+import httpx
+import pytest
+from operating import PATIENCE, ask, command, free_port, pafflow, pafs, project, running, until
+
+from pafflow.errors import PafflowError
+from pafflow.flows.network import route_to
+
+# As on Windows and macOS: the system's settings apply where the environment has none.
+SYSTEM_PROXY = """
+import urllib.request as request
+request.getproxies = lambda: request.getproxies_environment() or dict.fromkeys(("http", "https"), "http://{}")
+"""
+
+
+@pytest.fixture(autouse=True)
+def _no_proxies(monkeypatch):
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def closed():
+    with socket.socket() as ours:  # bound, and not listening
+        ours.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{ours.getsockname()[1]}"
+
+
+def test_a_run_gets_past_the_systems_proxy_and_a_stale_certificate_file(tmp_path, closed):
+    (tmp_path / "sitecustomize.py").write_text(SYSTEM_PROXY.format(closed))
+    settings = {
+        "PYTHONPATH": os.pathsep.join([str(tmp_path), *filter(None, [os.environ.get("PYTHONPATH")])]),
+        "SSL_CERT_FILE": str(tmp_path / "gone.pem"),
+    }
+    config = project(tmp_path)
+    assert "missed" not in pafflow("run", config, "--no-report", env=settings).stdout
+    with closing(sqlite3.connect(f"{os.environ['PREFECT_HOME']}/prefect.db")) as database:
+        steps = database.execute(  # these travel by websocket, which finds its proxy in its own way
+            "SELECT t.state_type FROM task_run t JOIN flow_run f ON f.id = t.flow_run_id "
+            "WHERE f.parameters ->> 'config' = ?",
+            [str(config)],
+        )
+        assert steps.fetchall() == [("COMPLETED",)] * 5
+
+
+def test_a_server_on_loopback_is_reached_whatever_the_proxy_variables_say(tmp_path, api_url, closed):
+    settings = {"PREFECT_API_URL": api_url, "ALL_PROXY": f"socks5://{closed}", "NO_PROXY": "[::1]"}
+    assert "missed" not in pafflow("run", project(tmp_path), "--no-report", env=settings).stdout
+    assert pafs(tmp_path / "study-results") == pytest.approx({"north": 0.5, "south": -0.5})
+
+
+@pytest.mark.parametrize(
+    ("exceptions", "within"), [("[::1]", {"http://proxy.invalid"}), ("[::1],.example.invalid", {"*"})]
+)
+def test_another_server_is_reached_by_its_proxy_and_the_environment_is_put_back(monkeypatch, exceptions, within):
+    monkeypatch.setenv("HTTP_PROXY", "proxy.invalid")
+    monkeypatch.setenv("NO_PROXY", exceptions)
+    before = dict(os.environ)
+    with route_to("http://prefect.example.invalid/api"):
+        assert {value for name, value in os.environ.items() if name.lower().endswith("_proxy")} == within
+    assert {name: os.environ[name] for name in before} == before
+    assert "*" not in [os.environ.get("no_proxy"), os.environ.get("NO_PROXY")]
+
+
+def test_a_socks_proxy_that_prefect_cannot_use_is_named(monkeypatch):
+    monkeypatch.setenv("ALL_PROXY", "socks5://me:hush@proxy.invalid:1080")
+    monkeypatch.setitem(sys.modules, "python_socks", None)
+    with pytest.raises(PafflowError, match=r"socks5://proxy\.invalid:1080: pip"), route_to("http://prefect.invalid"):
+        pass
+
+
+def test_a_database_of_a_newer_prefect_is_named_and_left_alone(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "prefect.db")) as database:
+        database.executescript("CREATE TABLE alembic_version AS SELECT 'f0f0f0f0f0f0' AS version_num")
+        said = pafflow("run", project(tmp_path), status=2, env={"PREFECT_HOME": str(tmp_path)}).stderr
+        assert database.execute("SELECT * FROM alembic_version").fetchall() == [("f0f0f0f0f0f0",)]
+    assert "a newer Prefect" in said
+    assert "can be written" not in said
+
+
+@contextmanager
+def relay(port, api_url):
+    """The server answers at `port` while the block lasts."""
+    over = threading.Event()
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            with suppress(OSError), socket.create_connection(("127.0.0.1", urlsplit(api_url).port)) as server:
+                other = {server: self.request, self.request: server}
+                while not over.is_set():
+                    for side in select(list(other), [], [], 0.05)[0]:
+                        if not (data := side.recv(65536)):
+                            return
+                        other[side].sendall(data)
+
+    class Listener(socketserver.ThreadingTCPServer):
+        allow_reuse_address = True
+
+    with Listener(("127.0.0.1", port), Relay) as listener:
+        threading.Thread(target=listener.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            yield
+        finally:
+            over.set()
+            listener.shutdown()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_schedule_waits_for_its_server(tmp_path, api_url):
+    port, log = free_port(), tmp_path / "log"
+    # With these, Prefect's runner gives up after seconds and not after minutes.
+    settings = {
+        "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
+        "PREFECT_RUNNER_POLL_FREQUENCY": "1",
+        "PREFECT_CLIENT_MAX_RETRIES": "0",
+    }
+
+    def said(words, times=1):
+        until(lambda: log.read_text().count(words) >= times, process, log)
+
+    with running(command("serve", project(tmp_path), "--cron", "0 6 29 2 *", "--no-report"), log, settings) as process:
+        with relay(port, api_url):
+            said("Serving")
+        said("Waiting for it")
+        with pytest.raises(subprocess.TimeoutExpired):
+            process.wait(6)  # three polls fail in 4 s at most
+        with relay(port, api_url):
+            said("answers again")
+            said("Serving", times=2)
+            (deployment,) = (each for each in ask(api_url, "deployments") if str(tmp_path) in each["parameters"]["out"])
+            assert not deployment["paused"]
+            httpx.post(f"{api_url}/deployments/{deployment['id']}/create_flow_run", json={}, timeout=PATIENCE)
+            said("Wrote")
+        said("Waiting for it", times=2)
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(PATIENCE) == 0
+    assert pafs(tmp_path / "study-runs" / "latest") == pytest.approx({"north": 0.5, "south": -0.5})
+    assert "could not be paused" in log.read_text()
+    assert "Traceback" not in log.read_text()
