@@ -12,6 +12,7 @@ def rerun(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result f
     """Repeat a finished run, and say whether the numbers agree."""
     from pafflow.commands.diff import MOST_ROWS, print_sections
     from pafflow.errors import PafflowError
+    from pafflow.escaping import one_line
     from pafflow.tasks import pipeline
     from pafflow.tasks.runner import Runner
     from pafflow.tasks.runs import changes
@@ -33,11 +34,14 @@ def rerun(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result f
     try:
         fresh = fresh_tables(pipeline.analyse(config, Runner(TerminalProgress()), cache=False))
     except PafflowError as error:
-        raise PafflowError(f"The run in {folder} cannot be repeated. {error}") from None
+        advice = changes.changelog_advice(then, now)  # a later version may refuse what gave a wrong number
+        raise PafflowError(f"The run in {folder} cannot be repeated. {error}\n{advice}".rstrip()) from None
     rows = compare_tables(stored, fresh)
     print_sections(Rows=changes.row_changes(rows, MOST_ROWS))
     if differing := sum(not row.is_remark for row in rows):
         print(f"The numbers differ, in {differing:,} row{'s' * (differing != 1)}.")
+        if advice := changes.changelog_advice(then, now):
+            print(one_line(advice))
         raise typer.Exit(exits.DIFFERENT)
     closeness = "the CSV files are the same, byte for byte" if stored == fresh else "all are the same to 8 digits"
     print(f"The numbers agree: {closeness}.")

@@ -9,9 +9,10 @@ from typing import Any
 from pafflow.config.load import map_paths
 from pafflow.config.schema import Config
 from pafflow.errors import PafflowError
+from pafflow.tasks.files.paths import checksum
 from pafflow.tasks.results.schema import PUBLISHED, Results
 from pafflow.tasks.runs.compare import Change, compare_tables, fresh_tables, stored_tables
-from pafflow.tasks.storage.manifest import Manifest, checksum, describe, read_manifest
+from pafflow.tasks.storage.manifest import Manifest, describe, read_manifest
 
 _UNSET = object()
 
@@ -78,6 +79,13 @@ def version_changes(before: Manifest, after: Manifest) -> list[str]:
         for name, old in before.versions.items()
         if after.versions.get(name, old) != old
     ]
+
+
+def changelog_advice(before: Manifest, after: Manifest) -> str:
+    old, new = (run.versions["pafflow"] for run in (before, after))
+    if old == new:
+        return ""
+    return f"pafflow {old} made the run, and this is {new}. CHANGELOG.md lists the results that each version corrected."
 
 
 def edited_tables(folder: Path, manifest: Manifest) -> list[str]:

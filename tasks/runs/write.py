@@ -5,11 +5,12 @@ from pathlib import Path
 
 from pafflow.config.schema import Config
 from pafflow.tasks.files.locks import patiently
+from pafflow.tasks.files.paths import checksum
 from pafflow.tasks.pipeline import analyse
 from pafflow.tasks.results.schema import PUBLISHED, Results
 from pafflow.tasks.runner import Runner
 from pafflow.tasks.storage.folder import claim, replacing
-from pafflow.tasks.storage.manifest import MANIFEST, checksum, describe
+from pafflow.tasks.storage.manifest import MANIFEST, describe
 from pafflow.tasks.storage.ownership import DATABASE, files_in
 from pafflow.tasks.storage.table_files import as_csv, write_database
 

@@ -1,6 +1,5 @@
 """`manifest.json`: how a run was made, and which files of its folder are pafflow's."""
 
-import hashlib
 import json
 import math
 import os
@@ -21,7 +20,7 @@ from pafflow.tasks.files.request import Input
 MANIFEST = "manifest.json"
 FORMAT_VERSION = 1
 # The packages that can change a number.
-PACKAGES = ("duckdb", "fastexcel", "formulaic", "numpy", "pandas", "polars", "polars-readstat", "scipy")
+PACKAGES = ("duckdb", "fastexcel", "formulaic", "numpy", "pandas", "polars", "pyreadstat", "rdata", "scipy")
 
 
 @dataclass(frozen=True)
@@ -92,11 +91,6 @@ def versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             found[package] = "not installed"
     return {**found, "platform": f"{sys.platform} {platform.machine()}"}
-
-
-def checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def find_manifest(folder: Path) -> Manifest | None:

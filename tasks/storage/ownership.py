@@ -13,8 +13,9 @@ from itertools import count
 from pathlib import Path
 
 from pafflow.tasks.files.locks import patiently
+from pafflow.tasks.files.paths import checksum
 from pafflow.tasks.storage.access import copy_access
-from pafflow.tasks.storage.manifest import MANIFEST, checksum, find_manifest
+from pafflow.tasks.storage.manifest import MANIFEST, find_manifest
 
 DATABASE = "results.duckdb"
 # DuckDB would replay this log into whichever database it finds beside it.

@@ -53,6 +53,19 @@ def test_a_rerun_names_the_input_the_version_and_the_rows_that_differ(finished):
     assert f"counts.csv changed: its SHA-256 checksum went from {manifest['inputs'][0]['sha256'][:12]}" in said
     assert "numpy went from 1.0" in said
     assert "place north: the PAF went from 50.0% to 60.0% (+10.0 points)" in said
+    assert "CHANGELOG" not in said
+
+
+def test_a_rerun_points_to_the_changelog_if_another_version_gave_other_numbers(finished):
+    path = finished / "out" / "manifest.json"
+    manifest = json.loads(path.read_text())
+    path.write_text(json.dumps({**manifest, "versions": {**manifest["versions"], "pafflow": "0.0.1"}}))
+    assert "CHANGELOG" not in pafflow("rerun", finished / "out").stdout
+    path = finished / "out" / "estimates.csv"
+    path.write_bytes(path.read_bytes().replace(b"north,200,40,", b"north,200,41,"))
+    last = pafflow("rerun", finished / "out", status=1).stdout.splitlines()[-1]
+    assert last.startswith("pafflow 0.0.1 made the run")
+    assert "CHANGELOG.md" in last
 
 
 def test_a_rerun_says_which_input_is_missing(finished):
