@@ -35,6 +35,7 @@ def analyse(config: Config, runner: Runner, *, frame: object = None, cache: bool
             with runner.progress.stage(f"Estimating {patterns.plan.analysis.name}"):
                 parts.append(runner.step("estimate", _tables, approach, patterns, cells, config))
             del patterns, cells  # before the next analysis makes its own
+    columns = source.sample.columns
     warnings = {analysis.name: part.warnings for analysis, part in zip(config.analysis, parts, strict=True)}
     return Results(
         **_stacked([part.published for part in parts]),
@@ -42,6 +43,7 @@ def analyse(config: Config, runner: Runner, *, frame: object = None, cache: bool
         notes=[*source.notes, *(f"Analysis `{name}`: {note}." for name in warnings for note in warnings[name])],
         warnings=warnings,
         said={name: [row for part in parts for row in part.said[name]] for name in parts[0].said},
+        value_labels={columns.name(alias).lower(): each for alias, each in source.sample.loaded.value_labels.items()},
         config=config,
         inputs=source.inputs,
         folder=None,

@@ -8,9 +8,13 @@ SELECT
     sum(n) AS people,
     coalesce(sum(n) FILTER (w = 0), 0) AS zero_weight,
     coalesce(sum(n) FILTER (w > 0 AND NOT ($complete)), 0) AS incomplete,
-    coalesce(sum($exact_weight) FILTER (NOT ($complete)), 0)::DOUBLE AS incomplete_weight,
+    [
+        coalesce(sum($exact_weight) FILTER (lost), 0)::DOUBLE,
+        coalesce(sum($exact_weight) FILTER (lost AND $case), 0)::DOUBLE,
+        coalesce(sum($exact_weight) FILTER (lost AND $case IS NULL), 0)::DOUBLE
+    ] AS lost_weight,
     list(DISTINCT $year) FILTER ($year IS NOT NULL) AS years,
     list(DISTINCT $year) FILTER ($year IS NOT NULL AND w > 0 AND $complete) AS analysed_years
-FROM (SELECT *, 0 AS everyone FROM $design)
+FROM (SELECT *, 0 AS everyone, NOT ($has_by AND $complete) AS lost FROM $design)
 WHERE in_population AND in_phase_two
 GROUP BY $by

@@ -68,19 +68,25 @@ def contrast_table(
 
     lower, upper = wald_interval(difference, se, quantile(analysis.level, df))
     p = p_value(difference, se, df)
-    adjusted = np.full_like(p, np.nan)
-    for column in {pair.column for pair in pairs}:
-        family = np.array([pair.column == column for pair in pairs])
-        adjusted[family] = np.column_stack([holm(of_target) for of_target in p[family].T])
 
     def remarks(index: int, pair: Pair, target: int) -> Said:
-        both = (said[row * targets + target] for row in (pair.row, pair.reference) if row is not None)
-        why = Remark.NOTHING_TO_COMPARE if np.isnan(difference[index, target]) else Remark.TOO_FEW_PSUS
-        flags = dict.fromkeys(flag for each in both for flag in each.flags)
-        return Said(list(flags), [why()] if np.isnan(lower[index, target]) else [])
+        both = [said[row * targets + target] for row in (pair.row, pair.reference) if row is not None]
+        flags = list(dict.fromkeys(flag for each in both for flag in each.flags))
+        notes = list(dict.fromkeys(note for each in both for note in each.notes if note.code is Remark.ABSENT))
+        if np.isnan(lower[index, target]):
+            notes.append(Remark.NOTHING_TO_COMPARE() if np.isnan(difference[index, target]) else Remark.TOO_FEW_PSUS())
+        elif flags:
+            notes.append(Remark.NOT_TESTED())
+        return Said(flags, notes)
 
     each = [(index, pair, target) for index, pair in enumerate(pairs) for target in range(targets)]
     own = [remarks(*row) for row in each]
+    # Holm's adjustment looks far into the tails, where a flagged row's normal approximation is worst.
+    tested = np.where(np.reshape([bool(row.flags) for row in own], p.shape), np.nan, p)
+    adjusted = np.full_like(p, np.nan)
+    for column in {pair.column for pair in pairs}:
+        family = np.array([pair.column == column for pair in pairs])
+        adjusted[family] = np.column_stack([holm(of_target) for of_target in tested[family].T])
     columns = {
         "compared": [pair.column for _, pair, _ in each],
         "reference": [pair.level for _, pair, _ in each],

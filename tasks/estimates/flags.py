@@ -12,6 +12,7 @@ from pafflow.tasks.results.schema import Kind
 from pafflow.tasks.statistics.arrays import Mask
 from pafflow.tasks.statistics.estimators import ATTRIBUTABLE
 
+MOSTLY = 0.5
 UNEVEN = 0.8  # weights are blamed only if they cost more than a fifth of the cases' worth
 
 
@@ -26,15 +27,20 @@ def flag_rows(limits: Flags, numbers: Numbers, results: list[CellResult], groups
     cells = [results[group.cells[0]] if group.kind == Kind.CELL else None for group in groups]
     in_limit = np.array([[cell is not None and cell.attempts[-1].kind == "limit"] for cell in cells])
     failed = np.array([np.isnan(group.totals.deviations[..., ATTRIBUTABLE]).any(axis=0) for group in groups])
+    people_left_out = numbers.share_missing > limits.max_share_missing
+    several = np.array([[len(group.cells) > 1] for group in groups])
     return {
         Flag.FEW_CASES(): numbers.cases < FEW_CASES,
         Flag.FEW_EXPOSED_CASES(): few[..., 0],
         Flag.FEW_UNEXPOSED_CASES(): few[..., 1],
         Flag.UNEVEN_WEIGHTS(): uneven.any(axis=-1),
         Flag.FEW_DF(): estimated & (numbers.design_df < limits.min_df),
-        Flag.PEOPLE_LEFT_OUT(): numbers.share_missing > limits.max_share_missing,
+        Flag.PEOPLE_LEFT_OUT(): people_left_out,
+        Flag.CASES_LEFT_OUT(): ~people_left_out & (numbers.share_cases_missing > limits.max_share_missing),
         Flag.IN_LIMIT(): estimated & in_limit,
         Flag.FAILED_REPLICATES(): estimated & failed,
         Flag.CELLS_WITHOUT_ESTIMATE(): numbers.estimable
         & (numbers.share_not_estimable > limits.max_share_not_estimable),
+        Flag.THIN_CELLS(): estimated & several & (numbers.share_thin > MOSTLY),
+        Flag.CELLS_DIFFER(): numbers.estimable & [[bool(absent)] for absent in numbers.absent],
     }

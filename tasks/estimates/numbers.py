@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pafflow.tasks.estimates.groups import Group
-from pafflow.tasks.estimates.years import Years, count_years
+from pafflow.tasks.estimates.years import Years, count_years, find_absent
 from pafflow.tasks.fitting.cell_result import CellResult
 from pafflow.tasks.results.schema import Kind
 from pafflow.tasks.sampling.patterns import Patterns
@@ -22,6 +22,8 @@ from pafflow.tasks.statistics.intervals import (
 from pafflow.tasks.statistics.measures import measures
 from pafflow.tasks.variances.variance import Fractions
 
+HARDLY_ANY = 5
+
 
 @dataclass
 class Numbers(Fractions):
@@ -31,6 +33,7 @@ class Numbers(Fractions):
     cases: Floats
     weighted_cases: Floats
     share_missing: Floats
+    share_cases_missing: Floats
     prevalence: Measured
     exposed_among_cases: Measured
     crude_paf: Measured
@@ -38,11 +41,13 @@ class Numbers(Fractions):
     intervals: dict[str, Limits]
     estimable: Mask
     share_not_estimable: Floats  # of the weighted cases, in cells without an estimate
+    share_thin: Floats  # in those, or in cells with hardly any exposed or unexposed cases
     case_counts: Floats  # (groups, targets, 2): exposed and unexposed cases
     effective_cases: Floats  # the same, as Kish's effective numbers
     needs_unexposed: Mask  # (targets,): false for a continuous exposure, which nearly everyone has
     design_df: Floats
     years: list[Years]
+    absent: list[list[str]]  # subgroups that a row lacks in some of its years
     without_variance: Mask  # (groups,)
 
     def columns(self, level: float) -> dict[str, Floats]:
@@ -85,8 +90,12 @@ def compute_numbers(patterns: Patterns, results: list[CellResult], groups: list[
     pooled = per_group(
         [np.nan if g.kind == Kind.STANDARDIZED else y.pooled for g, y in zip(groups, years, strict=True)]
     )
-    incomplete = per_group([patterns.cells.incomplete_weight[group.cells].sum() for group in groups])
-    estimable, share_not_estimable, has_crude = _estimable(results, groups)
+    lost = np.array([group.lost[:2] for group in groups])
+    missing = lost / (lost + [(tally.weight, tally.case_sums[0, :, 1].sum()) for tally in tallies])
+    shown = np.array([[not obstacle for obstacle in result.obstacles] for result in results])
+    estimable = np.array([shown[group.cells].any(axis=0) & (not group.lacking) for group in groups])
+    counts = np.array([result.tally.case_sums[..., 0] for result in results])
+    thin = ~shown | (counts[..., 0] < HARDLY_ANY) | (discrete & (counts[..., 1] < HARDLY_ANY))
     numbers = Numbers(
         paf=paf,
         attributable=Measured(per_person.value * population / pooled, per_person.se * population / pooled),
@@ -97,37 +106,37 @@ def compute_numbers(patterns: Patterns, results: list[CellResult], groups: list[
         n=per_group([tally.n for tally in tallies]),
         cases=per_group([tally.cases for tally in tallies]),
         weighted_cases=totals[..., CASES] / pooled,
-        share_missing=incomplete / (incomplete + per_group([tally.weight for tally in tallies])),
+        share_missing=per_group(missing[:, 0]),
+        share_cases_missing=per_group(missing[:, 1]),
         prevalence=prevalence,
         exposed_among_cases=exposed,
         crude_paf=crude_paf,
         crude_ratio=np.exp(ratios[:, 2]),
         intervals={},
         estimable=estimable,
-        share_not_estimable=share_not_estimable,
+        share_not_estimable=_share_of_cases(~shown, results, groups),
+        share_thin=_share_of_cases(thin, results, groups),
         case_counts=sums[..., 0],
         effective_cases=effective,
         needs_unexposed=discrete,
         design_df=design_df,
         years=years,
+        absent=find_absent(analysis.by, patterns.cells, groups),
         without_variance=without_variance,
     )
     for each in (paf, numbers.attributable, numbers.log_ratio):
         each.blank(~estimable)
     lacking = np.array([[bool(group.lacking)] for group in groups])
-    crude_paf.blank(~(estimable & has_crude))
+    crude_paf.blank(~estimable | [target.is_share for target in targets])
     prevalence.blank(lacking | (not study.samples_population))
     exposed.blank(lacking)
     numbers.intervals = patterns.variance.add_limits(numbers, analysis)
     return numbers
 
 
-def _estimable(results: list[CellResult], groups: list[Group]) -> tuple[Mask, Floats, Mask]:
-    has_estimate = np.array([[not obstacle for obstacle in result.obstacles] for result in results])
-    lacks_crude = has_estimate & ~np.array([result.has_crude for result in results])
-    cases = np.array([result.totals.value[0, CASES] for result in results])
-    return (
-        np.array([has_estimate[group.cells].any(axis=0) & (not group.lacking) for group in groups]),
-        np.array([cases[group.cells] @ ~has_estimate[group.cells] / cases[group.cells].sum() for group in groups]),
-        np.array([~lacks_crude[group.cells].any(axis=0) for group in groups]),
-    )
+def _share_of_cases(chosen: Mask, results: list[CellResult], groups: list[Group]) -> Floats:
+    """In the chosen cells, by each row's own weights."""
+    cases = np.array([result.totals.value[:, CASES] for result in results])
+    both = np.stack([cases * chosen, cases], axis=1)
+    sums = np.array([np.einsum("i,ijk->jk", group.case_weights, both[group.cells]) for group in groups])
+    return sums[:, 0] / sums[:, 1]

@@ -91,6 +91,8 @@ def _number_notes(patterns: Patterns, numbers: Numbers, group: Group, row: int, 
         notes.append(Remark.NO_LOWER_LIMIT())
     else:
         notes += patterns.variance.notes(patterns.plan.analysis, numbers.paf.value[row, target])
+    if numbers.absent[row]:
+        notes.append(Remark.ABSENT(listing(numbers.absent[row], 10)))
     pooled, present = numbers.years[row]
     if pooled > 1 and group.kind != Kind.STANDARDIZED:
         gaps = f", though it has nobody in {pooled - present} of them" if present < pooled else ""

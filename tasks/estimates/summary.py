@@ -12,7 +12,7 @@ from pafflow.tasks.estimates.groups import Group
 from pafflow.tasks.estimates.numbers import Numbers, compute_numbers
 from pafflow.tasks.estimates.remarks import describe_rows
 from pafflow.tasks.fitting.cell_result import CellResult
-from pafflow.tasks.results.remarks import Said
+from pafflow.tasks.results.remarks import Flag, Remark, Said
 from pafflow.tasks.sampling.patterns import Patterns
 from pafflow.tasks.statistics.arrays import Floats, Mask
 
@@ -48,4 +48,7 @@ def summarise(patterns: Patterns, results: list[CellResult], groups: list[Group]
     warnings: list[Note | str] = [*patterns.notes, *patterns.warnings, *of_cells]
     status, model, notes = map(list, zip(*describe_rows(patterns, numbers, results, groups), strict=True))
     flags, hidden = flag_rows(limits, numbers, results, groups), numbers.cases[:, 0] < (analysis.suppress_below or 0)
+    can_smooth = analysis.link == "log" and not (analysis.smooth or analysis.risks or analysis.has_follow_up)
+    for row in np.flatnonzero(flags[Flag.THIN_CELLS()]):
+        notes[row].append(Remark.USE_SMOOTH() if can_smooth else Remark.USE_FEWER_CELLS())
     return Estimates(patterns, results, groups, numbers, flags, status, model, notes, warnings, hidden)

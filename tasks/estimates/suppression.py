@@ -31,6 +31,11 @@ def suppress(
         published[name] = _blank(tables[name], rows, note=why, **(marks if name == "estimates" else {}))
         said[name] = [Said([], [note]) if gone else each for each, gone in zip(said[name], rows, strict=True)]
 
+    if not any(
+        len(group.cells) == len(estimates.results) and not hide for group, hide in zip(groups, hidden, strict=True)
+    ):
+        published["people"] = _blank(tables["people"], [True] * len(tables["people"]))  # no other row has their sum
+
     # Why a term was dropped, or a model failed, can say that a subgroup has no cases. One row a cell is left to say so.
     labels = {group.labels for group, hide in zip(groups, hidden, strict=True) if hide}
     keys = [layout.by[name.lower()] for name in analysis.by]

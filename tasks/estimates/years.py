@@ -1,10 +1,18 @@
-"""Over how many years a row's counts are averaged. Each year's weights stand for the whole population."""
+"""Over how many years a row's counts are averaged, and who is absent in one. Each year stands for everyone."""
 
+import re
 from collections import defaultdict
+from collections.abc import Iterator
+from functools import cache
+from itertools import compress
 from typing import NamedTuple
 
-from pafflow.tasks.estimates.groups import Group
+from pafflow.errors import spell
+from pafflow.tasks.estimates.groups import Group, under
+from pafflow.tasks.results.schema import Labels
 from pafflow.tasks.sampling.totals import CellTable
+
+_YEAR = re.compile(r"(19|20)\d\d(\D|$)")
 
 
 class Years(NamedTuple):
@@ -19,12 +27,10 @@ def count_years(cells: CellTable, groups: list[Group]) -> list[Years]:
     """
     everyones = frozenset().union(*cells.years)
     spans = [everyones] * len(cells.labels)
-    for column in zip(*cells.labels, strict=True):
-        of_level: dict[str, frozenset[object]] = defaultdict(frozenset)
-        for level, years in zip(column, cells.years, strict=True):
-            of_level[level] |= years
-        if sum(map(len, of_level.values())) == len(everyones):
-            spans = [span & of_level[level] for span, level in zip(spans, column, strict=True)]
+    for place, of_level in _year_columns(cells.labels, cells.years).items():
+        spans = [span & of_level[labels[place]] for span, labels in zip(spans, cells.labels, strict=True)]
+    if len(everyones) < 2:
+        return [Years(1, 1)] * len(groups)
     return [
         Years(
             *(
@@ -34,3 +40,47 @@ def count_years(cells: CellTable, groups: list[Group]) -> list[Years]:
         )
         for group in groups
     ]
+
+
+def find_absent(by: list[str], cells: CellTable, groups: list[Group]) -> list[list[str]]:
+    """For each row, its subgroups that the data has in some years but not in one of the row's own."""
+    years, analysed = cells.years, cells.analysed_years
+    if not any(years):  # without design.year, a `by` column of years is taken at its word
+        dated = [all(_YEAR.match(label) for label in column) for column in zip(*cells.labels, strict=True)]
+        years = analysed = [frozenset(compress(labels, dated)) for labels in cells.labels]
+    everyones, dividing = frozenset().union(*years), _year_columns(cells.labels, years)
+    present = under(zip(cells.labels, analysed, strict=True), dividing) if len(everyones) > 1 else {}
+    gaps = {
+        unit: everyones - seen
+        for unit, each in present.items()
+        if set() < (seen := frozenset().union(*each)) < everyones
+    }
+
+    @cache
+    def gaps_under(places: frozenset[int]) -> dict[Labels, list[Labels]]:
+        return under(((unit, unit) for unit in gaps), places)
+
+    def absent(group: Group) -> Iterator[str]:
+        own, cell = everyones, cells.labels[group.cells[0]]
+        places = frozenset(place for place, label in enumerate(group.labels) if label != cell[place])
+        for place in dividing.keys() - places:
+            own &= dividing[place][cell[place]]
+        (key,) = under([(cell, None)], places.union(dividing))
+        for unit in gaps_under(places.union(dividing))[key]:
+            if lacking := sorted(map(spell, gaps[unit] & own)):
+                name = ", ".join(f"{by[place]} {label}" for place, label in enumerate(unit) if place not in dividing)
+                yield f"{name or 'the data'} in {' and '.join(lacking)}"
+
+    return [list(absent(group)) if gaps else [] for group in groups]
+
+
+def _year_columns(labels: list[Labels], years: list[frozenset[object]]) -> dict[int, dict[str, frozenset[object]]]:
+    """The `by` columns that divide the years up, with each level's years."""
+    everyones, found = frozenset().union(*years), {}
+    for place, column in enumerate(zip(*labels, strict=True) if len(everyones) > 1 else ()):
+        of_level: dict[str, frozenset[object]] = defaultdict(frozenset)
+        for level, own in zip(column, years, strict=True):
+            of_level[level] |= own
+        if len(of_level) > 1 and sum(map(len, of_level.values())) == len(everyones):
+            found[place] = of_level
+    return found

@@ -1,7 +1,7 @@
 """One cell, from its patterns to its totals, coefficients and notes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,11 +42,10 @@ class Coefficients:
 class CellResult:
     """Arrays are by target, and NaN where no one ratio describes the exposure."""
 
-    totals: Estimate
+    totals: Estimate  # (targets, TOTALS). Attributable cases without a limit are NaN
     tally: Tally
     attempts: list[Attempt]  # the last is the fit in use, unless it failed too
     obstacles: list[Note | None]
-    has_crude: list[bool]
     coefficients: Coefficients
     log_ratio: Floats
     log_ratio_se: Floats
@@ -70,16 +69,15 @@ def estimate_cell(method: Method, cell: Cell) -> CellResult:
     for target, crude in fitted.crude_fits.items():
         counterfactual = method.targets[target].counterfactual
         difference = single_difference(crude, counterfactual, cell.exposed[counterfactual])
-        if difference is not None:
+        if difference is not None and not fitted.obstacles[target]:
             crude_log_ratio[target] = crude.basis.rotate(difference[None])[0] @ crude.parameters
 
     patterns, pattern_totals = _pattern_totals(method, fitted)
     return CellResult(
-        totals=uncertainty.totals,
+        totals=replace(uncertainty.totals, value=np.where(fitted.has_limit, uncertainty.totals.value, np.nan)),
         tally=tally_cell(cell, method.targets),
         attempts=fitted.attempts,
         obstacles=fitted.obstacles,
-        has_crude=[target in fitted.crude_fits for target in range(len(method.targets))],
         coefficients=_coefficients(method, fitted, values, uncertainty.covariance),
         log_ratio=log_ratio,
         log_ratio_se=log_ratio_se,

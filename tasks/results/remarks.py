@@ -16,9 +16,12 @@ class Flag(Code):
     UNEVEN_WEIGHTS = "a few weights dominate"
     FEW_DF = "few degrees of freedom"
     PEOPLE_LEFT_OUT = "many people left out"
+    CASES_LEFT_OUT = "many cases left out"
     IN_LIMIT = "fit in the limit"
     FAILED_REPLICATES = "some replicates had no estimate"
     CELLS_WITHOUT_ESTIMATE = "many cases in cells without an estimate"
+    THIN_CELLS = "made mostly of thin cells"
+    CELLS_DIFFER = "its cells differ between years"
 
 
 class Remark(Code):
@@ -31,8 +34,13 @@ class Remark(Code):
     NO_CELL_ESTIMATED = "none of its cells has an estimate"
     CELLS_FELL_BACK = "{:,} of {:,} cells fell back"
     CELLS_WITHOUT_ESTIMATE = (
-        "{:,} of {:,} cells, with {:.1%} of the cases, have no estimate and enter with none attributable"
+        "{:,} of {:,} cells, with {:.1%} of the cases, show no estimate and enter at their limit or, "
+        "lacking one, with the others' PAF"
     )
+    USE_SMOOTH = "a total of such thin cells can be biased: use `smooth`, or fewer cells"
+    USE_FEWER_CELLS = "a total of such thin cells can be biased: use fewer cells"
+    ABSENT = "there is nobody for {}"
+    NOT_TESTED = "flagged, so not among the adjusted tests"
     SETS_LEFT_OUT = "left out {:,} set{} {}"
     OUTSIDE_RANGE = "takes {} outside the observed range"
     ONE_CLUSTER = "no SE or limits: everyone here is in one cluster or set"

@@ -70,6 +70,7 @@ FOLLOW_UP, OVERALL = "follow_up", "overall"  # in a config with times to event, 
 ADDED: dict[str, type[pl.DataType]] = {
     "kind": pl.String,
     "suppressed": pl.Boolean,
+    "share_cases_missing": pl.Float64,
 }  # these follow the COLUMNS of `estimates`
 SMOOTHED = _columns(real="direct_paf direct_paf_se direct_paf_lower direct_paf_upper own_weight", text="direct_status")
 PUBLISHED = ("estimates", "coefficients", "models", "contrasts")
@@ -119,6 +120,7 @@ class Results:
     unsuppressed: dict[str, pl.DataFrame] = field(repr=False)  # every table, for results.duckdb
     notes: list[str]  # warnings about the run as a whole
     warnings: dict[str, list[Note | str]] = field(repr=False)  # those of `notes` that are an analysis's, by its name
+    value_labels: dict[str, dict[str, str]] = field(repr=False)  # by variable, in lower case, and code
     said: dict[str, list[Said]] = field(repr=False)  # for each row of `estimates` and of `contrasts`
     config: Config = field(repr=False)
     inputs: list[Input] = field(repr=False)

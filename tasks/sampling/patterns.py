@@ -108,7 +108,7 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     with importing("scipy.special"):  # for the intervals
         case, notes = case_condition(sample, plan.outcome, analysis.case)
         strata = sample.strata(case)
-        cells = tabulate_cells(sample, plan, strata)
+        cells = tabulate_cells(sample, plan, strata, case)
         distinct = tabulate_covariates(sample, plan, strata)
         links = tabulate_links(sample, plan, strata, case)
     covariates = code_covariates(plan, distinct, sample.columns)
@@ -135,8 +135,9 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     }
     if not selection.kept.all():
         left_out[selection.reason] = links.n[~selection.kept].sum()
-        unused = np.bincount(links.cell, links.weight * ~selection.kept, minlength=len(cells.labels))
-        cells, links = replace(cells, incomplete_weight=cells.incomplete_weight + unused), links[selection.kept]
+        weight = links.weight * ~selection.kept
+        unused = np.transpose([np.bincount(links.cell, weight * who, len(cells.lost)) for who in (1, links.is_case, 0)])
+        cells, links = replace(cells, lost=cells.lost + unused), links[selection.kept]
     people = {"read": summary.people, **{why: n for why, n in left_out.items() if n}, "analysed": links.n.sum()}
 
     lost = {what: np.bincount(where, minlength=len(cells.labels)) for what, where in selection.lost.items()}

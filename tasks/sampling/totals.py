@@ -36,13 +36,14 @@ class LinkTable:
 @dataclass(frozen=True)
 class CellTable:
     labels: list[tuple[str, ...]]
-    incomplete_weight: Floats
+    lost: Floats  # (cells, 3): the weight of those left out, of their known cases, and of those without an outcome
+    unplaced: dict[tuple[str | None, ...], Floats]  # the same for people who lack a `by` value
     years: list[frozenset[object]]
     analysed_years: list[frozenset[object]]
     left_out: dict[str, float]  # people, by reason
 
 
-def tabulate_cells(sample: Sample, plan: Plan, strata: Strata) -> CellTable:
+def tabulate_cells(sample: Sample, plan: Plan, strata: Strata, case: str) -> CellTable:
     analysis = plan.analysis
     # Without design.year, a column called `year` is taken at its word when it is rolled up.
     named_year = [alias for name, alias in zip(analysis.by, plan.by, strict=True) if name.lower() == "year"]
@@ -50,13 +51,14 @@ def tabulate_cells(sample: Sample, plan: Plan, strata: Strata) -> CellTable:
     parts = {
         "design": f"{strata.view}_design",
         "by": _by(plan),
+        "case": case,
         "has_by": all_known(plan.by),
         "complete": all_known(plan.needed),
         "exact_weight": sample.weights.sql("w"),
         "year": sample.design.year or (named_year[0] if rolled_up else "NULL::INTEGER"),
     }
     sample.connection.execute(query("sampling/cells", **parts))
-    columns = f"is_cell, people, zero_weight, incomplete, incomplete_weight, years, analysed_years, {_by(plan)}"
+    columns = f"is_cell, people, zero_weight, incomplete, lost_weight, years, analysed_years, {_by(plan)}"
     rows = sample.connection.execute(f"SELECT {columns} FROM cells ORDER BY cell LIMIT {MOST_CELLS + 1}").fetchall()
     cells = [row for row in rows if row[0]]
     if len(rows) > MOST_CELLS or not cells:
@@ -66,7 +68,8 @@ def tabulate_cells(sample: Sample, plan: Plan, strata: Strata) -> CellTable:
         )
     return CellTable(
         labels=[row[7 : 7 + len(plan.by)] for row in cells],
-        incomplete_weight=np.array([row[4] for row in cells]) * sample.weights.unit,
+        lost=np.array([row[4] for row in cells]) * sample.weights.unit,
+        unplaced={row[7:]: np.array(row[4]) * sample.weights.unit for row in rows if not row[0]},
         years=[frozenset(row[5] or ()) for row in cells],
         analysed_years=[frozenset(row[6] or ()) for row in cells],
         left_out={

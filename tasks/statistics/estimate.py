@@ -44,12 +44,6 @@ class Estimate:
         deviations = np.concatenate(parts) if parts[1:] else parts[0]
         return Estimate(value, self.keys, self.scale, deviations)
 
-    def zero_if_failed(self) -> "Estimate":
-        """Where a replicate has no estimate, take its value as 0."""
-        if self.linearized == len(self.keys):
-            return self
-        return replace(self, deviations=np.where(np.isnan(self.deviations), -self.value, self.deviations))
-
     def variance(self) -> Floats:
         return _scaled_up(_moments(self))
 

@@ -47,13 +47,17 @@ class Estimator(ABC):
     @abstractmethod
     def attributable(self, fit: Fit, target: Target) -> Total: ...
 
+    def has_limit(self, fit: Fit, target: Target) -> bool:
+        """Whether `attributable` is finite and unique, though a ratio may go to 0 or infinity."""
+        return all(fit.identifies(counterfactual) for counterfactual in target.shares)
+
     def together(self, fit: Fit, cell: Cell, targets: list[Target], parameters: Floats, weights: Floats) -> Floats:
         """A shortcut for many refits: the targets' cases, then their attributable cases. NaN asks for the long way."""
         return np.full((len(weights), 2 * len(targets)), np.nan)
 
     def obstacle(self, cell: Cell, fit: Fit | None, target: Target) -> Note | None:
-        """Why the target has no estimate."""
-        present = (fit.likelihood.weight if fit else cell.rows.weight) > 0
+        """Why the cell shows no estimate of the target. It may still have a limit, for totals."""
+        present = (fit.likelihood.weight if fit else cell.rows.weight) != 0
         case, changed = cell.rows.case & present, cell.exposed[target.needs_exposed_cases] & present
         if not case.any():
             return Obstacle.NO_CASES()
@@ -65,4 +69,6 @@ class Estimator(ABC):
             return None
         if not (case & ~changed).any():
             return Obstacle.NO_UNEXPOSED_CASES()
+        if fit is not None and fit.likelihood.used.any() and self.has_limit(fit, target):
+            return None
         return Obstacle.NO_MODEL() if fit is None else Obstacle.NO_LIMIT() if fit.in_limit else Obstacle.ALIASED()

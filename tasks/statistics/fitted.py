@@ -1,15 +1,16 @@
 """A cell once it is fitted: its totals, ready for any of the variance methods."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from pafflow.notes import Note
-from pafflow.tasks.statistics.arrays import Floats
+from pafflow.tasks.statistics.arrays import Floats, Mask
 from pafflow.tasks.statistics.cell import Cell, Target
-from pafflow.tasks.statistics.estimators import Estimator, Total
+from pafflow.tasks.statistics.estimators import ATTRIBUTABLE, CRUDE_ATTRIBUTABLE, TOTALS, Estimator, Total
 from pafflow.tasks.statistics.models.coefficients import Combinations, reported_combinations, single_difference
-from pafflow.tasks.statistics.models.fit import Attempt, Fit, choose_fit, fit_limit
+from pafflow.tasks.statistics.models.fit import Attempt, FailedFit, Fit, choose_fit, fit_limit
 from pafflow.tasks.statistics.models.likelihood import Likelihood
 from pafflow.tasks.statistics.obstacles import Obstacle
 
@@ -24,7 +25,8 @@ class Fitted:
     fit: Fit | None
     attempts: list[Attempt]
     obstacles: list[Note | None]
-    totals: list[list[Total]]  # (targets, TOTALS). Where there is no estimate, no case is attributable
+    totals: list[list[Total]]  # (targets, TOTALS), with 0 where there is no limit
+    has_limit: Mask  # (targets, TOTALS)
     crude_fits: dict[int, Fit]
     reported: Combinations | None
     ratios: dict[int, int]  # the place of the target's log ratio in `reported`
@@ -40,26 +42,31 @@ def fit_cell(cell: Cell, likelihood: Likelihood, estimator: Estimator, targets: 
     if not hopeless:
         fit, attempts = choose_fit(likelihood, cell.models)
 
+    fit_crude = cache(lambda counterfactual: fit_limit(likelihood, cell.crude[counterfactual]))
     nothing = Total(0.0, np.zeros(len(cell.rows.case)))
+    has_limit = np.ones((len(targets), TOTALS), dtype=bool)
     obstacles, totals, crude_fits, differences = [], [], {}, {}
     for index, target in enumerate(targets):
-        exposed = cell.exposed[target.counterfactual]
         obstacles.append(hopeless or estimator.obstacle(cell, fit, target))
-        attributable = crude = nothing
-        if fit and not obstacles[index]:
-            attributable = estimator.attributable(fit, target)
-            if not np.isfinite(attributable.total):
-                obstacles[index], attributable = Obstacle.OVERFLOW(), nothing
+        totals.append([*estimator.counts(cell, fit, target), nothing, nothing])
+        fits: dict[int, Fit | FailedFit | None] = {ATTRIBUTABLE: fit}
+        if not target.is_share:
+            fits[CRUDE_ATTRIBUTABLE] = fit and fit_crude(target.counterfactual)
+        for column, each in fits.items():
+            has_limit[index, column] = not (cell.unusable or cell.rows.case.any())
+            if isinstance(each, Fit) and estimator.has_limit(each, target):
+                total = estimator.attributable(each, target)
+                if np.isfinite(total.total):
+                    totals[index][column], has_limit[index, column] = total, True
+        if crude := totals[index][CRUDE_ATTRIBUTABLE].fit:
+            crude_fits[index] = crude
+        if not (obstacles[index] or has_limit[index, ATTRIBUTABLE]):
+            obstacles[index] = Obstacle.OVERFLOW()
         if fit and not obstacles[index] and not target.is_share:
-            difference = single_difference(fit, target.counterfactual, exposed)
+            difference = single_difference(fit, target.counterfactual, cell.exposed[target.counterfactual])
             if difference is not None:
                 differences[index] = difference
-            crude_fit = fit_limit(likelihood, cell.crude[target.counterfactual])
-            if isinstance(crude_fit, Fit) and not estimator.obstacle(cell, crude_fit, target):
-                crude_fits[index] = crude_fit
-                crude = estimator.attributable(crude_fit, target)
-        totals.append([*estimator.counts(cell, fit, target), attributable, crude])
 
     reported = reported_combinations(fit, list(differences.values())) if fit else None
     ratios = {target: place for place, target in enumerate(differences, len(reported.names) if reported else 0)}
-    return Fitted(cell, estimator, targets, fit, attempts, obstacles, totals, crude_fits, reported, ratios)
+    return Fitted(cell, estimator, targets, fit, attempts, obstacles, totals, has_limit, crude_fits, reported, ratios)

@@ -5,6 +5,7 @@ from pafflow.notes import Code
 
 class Obstacle(Code):
     NO_CASES = "no cases"
+    ONLY_CASES = "everyone here is a case"
     NO_EXPOSED_CASES = "no exposed cases"
     NO_UNEXPOSED_CASES = "no unexposed cases"
     NO_MODEL = "no model could be fitted"
@@ -13,5 +14,4 @@ class Obstacle(Code):
     OVERFLOW = "the model's counterfactual risks overflow"
     EMPTY_STRATUM = "{} has no {} in phase two"
     SEPARATION = "separation{}"
-    ALL_SEPARATED = "every row is separated"
     NO_CONVERGENCE = "the iterations did not converge"

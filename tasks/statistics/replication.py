@@ -84,7 +84,7 @@ def refit(
             continue
         for column, target in enumerate(targets):
             results[replicate, column] = estimator.counts(cell, again, target)[CASES].total
-            if not estimator.obstacle(cell, again, target):
+            if estimator.has_limit(again, target):
                 results[replicate, len(targets) + column] = estimator.attributable(again, target).total
         if reported:
             known = again.basis.spans(reported.of_terms, reported.of_intercept)

@@ -26,7 +26,7 @@ class Jackknife(Variance):
         totals[..., :ATTRIBUTABLE] = replicates.evaluate(rows, lambda weights: np.tensordot(weights, counted, (1, 2)))
         if not (fit and reported):
             return Uncertainty(replicates.estimate(value, totals))
-        estimable = [index for index, obstacle in enumerate(fitted.obstacles) if not obstacle]
+        estimable = np.flatnonzero(fitted.has_limit[:, ATTRIBUTABLE]).tolist()
         targets = [fitted.targets[index] for index in estimable]
         refitted = replicates.evaluate(rows, partial(refit, fit, fitted.estimator, cell, targets, reported))
         cases, totals[:, estimable, ATTRIBUTABLE], terms = np.hsplit(refitted, [len(targets), 2 * len(targets)])

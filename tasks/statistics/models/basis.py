@@ -32,12 +32,18 @@ class Basis:
 
     def spans(self, combinations: Floats, intercept: Floats | None = None) -> Mask:
         """Whether each combination lies in the span of the rows in use, and so can be estimated."""
-        if not self.dropped.size:
-            return np.ones(len(combinations), dtype=bool)
+        return np.count_nonzero(self.residuals(combinations, intercept), axis=1) == 0
+
+    def residuals(self, combinations: Floats, intercept: Floats | None = None) -> Floats:
+        """The part of each combination that the rows in use say nothing about."""
         centred = self._centre(combinations, intercept)
         kept, dropped = centred[:, self.kept], centred[:, self.dropped]
         size = np.abs(kept / self.spread[self.kept]).sum(axis=1, keepdims=True) * self.spread[self.dropped]
-        return np.all(np.abs(dropped - kept @ self.aliases) <= IN_SPAN * (size + np.abs(dropped)), axis=1)
+        left = dropped - kept @ self.aliases
+        left[np.abs(left) <= IN_SPAN * (size + np.abs(dropped))] = 0.0
+        if self.mean is not None:
+            return left
+        return np.column_stack([left, np.zeros(len(left)) if intercept is None else intercept])
 
     def _centre(self, combinations: Floats, intercept: Floats | None) -> Floats:
         return combinations if intercept is None or self.mean is None else combinations - intercept[:, None] * self.mean

@@ -76,16 +76,24 @@ class Conditional(Likelihood):
 
     def separated_rows(self, z: Floats) -> Mask:
         """A row is separated if a direction puts it strictly beyond all of the other outcome in its set."""
-        cases, controls = np.flatnonzero(self.used & self.case), np.flatnonzero(self.used & ~self.case)
-        first = np.searchsorted(self.sets[controls], self.sets[cases])
-        partners = np.searchsorted(self.sets[controls], self.sets[cases], side="right") - first
-        starts = np.cumsum(partners) - partners
-        pair = np.repeat(np.arange(len(cases)), partners)
-        case, control = cases[pair], controls[first[pair] + np.arange(len(pair)) - starts[pair]]
+        case, control = self._pairs(self.used)
         tied = ~strict_inequalities(z[case] - z[control])
         separated = self.used.copy()
         separated[case[tied]] = separated[control[tied]] = False
         return separated
+
+    def growing(self, x: Floats) -> tuple[Floats, None]:
+        case, control = self._pairs(self.weight > 0)
+        return x[case] - x[control], None
+
+    def _pairs(self, rows: Mask) -> tuple[Ints, Ints]:
+        """Each case with each control of its set."""
+        cases, controls = np.flatnonzero(rows & self.case), np.flatnonzero(rows & ~self.case)
+        first = np.searchsorted(self.sets[controls], self.sets[cases])
+        partners = np.searchsorted(self.sets[controls], self.sets[cases], side="right") - first
+        starts = np.cumsum(partners) - partners
+        pair = np.repeat(np.arange(len(cases)), partners)
+        return cases[pair], controls[first[pair] + np.arange(len(pair)) - starts[pair]]
 
 
 def _subset_moments(log_odds: Floats, z: Floats, chosen: int) -> tuple[Floats, Floats, Floats]:

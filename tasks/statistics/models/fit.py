@@ -10,6 +10,7 @@ from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
 from pafflow.tasks.statistics.cell import ModelMatrix
 from pafflow.tasks.statistics.models.basis import Basis
 from pafflow.tasks.statistics.models.likelihood import Evaluation, Likelihood, Solution, newton
+from pafflow.tasks.statistics.models.separation import limits_along
 from pafflow.tasks.statistics.obstacles import Obstacle
 
 
@@ -40,6 +41,14 @@ class Fit:
         if not self.basis.dropped.size:
             return True
         return bool(np.all(self.basis.spans(self.model.differences[counterfactual]) | (self.likelihood.weight == 0)))
+
+    def limits(self, combinations: Floats, intercept: Floats | None = None) -> Floats:
+        """What the limit adds to each combination of coefficients: 0, ±∞, or NaN where it is not unique."""
+        return limits_along(self.basis.residuals(combinations, intercept), self._growing)
+
+    @cached_property
+    def _growing(self) -> Floats:
+        return self.basis.residuals(*self.likelihood.growing(self.model.x))
 
 
 @dataclass(frozen=True)
@@ -80,8 +89,6 @@ def fit_limit(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
 
 
 def fit_model(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
-    if not likelihood.used.any():
-        return FailedFit(Obstacle.ALL_SEPARATED(), 0)
     by_term = likelihood.separated_by_one_term(model.x)
     if by_term.any():
         return _separation(model, np.flatnonzero(by_term.any(axis=0)), by_term.sum(axis=1) > 0, 0)

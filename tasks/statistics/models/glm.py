@@ -30,15 +30,21 @@ class Glm(Likelihood):
     @cached_property
     def offset(self) -> Floats:
         """Separated rows are fitted exactly. Rows without weight get no risk, which could otherwise overflow."""
-        return np.where(self.used, 0.0, np.where(self.case & (self.weight > 0), np.inf, -np.inf))
+        return np.where(self.used, 0.0, np.where(self.case & (self.weight != 0), np.inf, -np.inf))
 
     def basis(self, x: Floats) -> Basis:
-        return orthogonal_basis(x, self.used)
+        """With every row separated, not even the intercept is left."""
+        return orthogonal_basis(x, self.used, None if self.used.any() else np.zeros(len(x), dtype=np.intp))
+
+    def growing(self, x: Floats) -> tuple[Floats, Floats]:
+        rows = self.separated & (self.weight != 0)
+        sign = np.where(self.case[rows], 1.0, -1.0)
+        return x[rows] * sign[:, None], sign
 
     def start(self, parameters: int) -> Floats:
         start = np.zeros(parameters)
         cases = self.weight @ (self.used & self.case)
-        start[0] = np.log(cases / (self.weight @ self.used)) if cases else 0.0
+        start[:1] = np.log(cases / (self.weight @ self.used)) if cases > 0 else 0.0
         return start
 
     def evaluate(self, z: Floats, parameters: Floats) -> Evaluation:
@@ -55,7 +61,7 @@ class Glm(Likelihood):
         """Plain Newton steps from the full-sample fit, for all sets at once. Hard ones are left unconverged."""
         parameters, converged = super().refit(z, parameters, at, weights)
         size = z.shape[1]
-        if z.size * size > MOST_PRODUCTS:
+        if not 0 < z.size * size <= MOST_PRODUCTS:
             return parameters, converged
         lower = np.tril_indices(size)
         products = z[:, lower[0]] * z[:, lower[1]]
@@ -122,7 +128,7 @@ class Logistic(Glm):
         return 1 - risk
 
     def log_likelihood(self, predictor: Floats, risk: Floats) -> float:
-        return float(self.weight @ log_expit(np.where(self.case & (self.weight > 0), predictor, -predictor)))
+        return float(self.weight @ log_expit(np.where(self.case & (self.weight != 0), predictor, -predictor)))
 
     def separated_rows(self, z: Floats) -> Mask:
         separated = self.used.copy()

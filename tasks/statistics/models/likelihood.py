@@ -56,6 +56,10 @@ class Likelihood(ABC):
     def separated_rows(self, z: Floats) -> Mask:
         """Every row in use that some direction of the parameters fits exactly, at no cost to the others."""
 
+    @abstractmethod
+    def growing(self, x: Floats) -> tuple[Floats, Floats | None]:
+        """The combinations of the terms, and of any intercept, that the separated rows send to +∞."""
+
     def separated_by_one_term(self, x: Floats) -> Mask:
         """(rows, terms): the rows that each term separates alone. A shortcut, which may miss some."""
         return np.zeros(x.shape, dtype=bool)

@@ -1,8 +1,8 @@
-"""The exact test for separation, as a linear program (Albert and Anderson, 1984)."""
+"""The exact test for separation, as a linear program (Albert and Anderson, 1984), and the limits that follow."""
 
 import numpy as np
 
-from pafflow.tasks.statistics.arrays import Floats, Mask
+from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
 
 STRICT = 1e-7
 
@@ -38,3 +38,36 @@ def _best_direction(rows: Floats) -> Floats:
         options={"primal_feasibility_tolerance": 1e-10},
     )
     return program.x if program.success else np.zeros(rows.shape[1])
+
+
+def limits_along(forms: Floats, growing: Floats) -> Floats:
+    """Where each linear form goes as all of `growing` go to +∞: 0 if it is 0, ±∞, or NaN if the path decides.
+
+    By Farkas's lemma a form goes to +∞ on every path just if it is a positive combination of those that do.
+    """
+    limits, moves = np.zeros(len(forms)), forms.any(axis=1)
+    if not moves.any():
+        return limits
+    unit = np.maximum(np.abs(np.vstack([forms, growing])).max(axis=0), 1e-300)
+    cone, _ = _directions(growing[growing.any(axis=1)] / unit)
+    directions, which = _directions(forms[moves] / unit)
+    found = [np.inf if _in_cone(each, cone) else -np.inf if _in_cone(-each, cone) else np.nan for each in directions]
+    limits[moves] = np.take(found, which)
+    return limits
+
+
+def _directions(rows: Floats) -> tuple[Floats, Ints]:
+    scaled = (rows / np.abs(rows).max(axis=1, keepdims=True)).round(9) + 0.0
+    places: dict[bytes, int] = {}
+    which = np.array([places.setdefault(row.tobytes(), len(places)) for row in scaled], dtype=np.intp)
+    return scaled[np.unique(which, return_index=True)[1]], which
+
+
+def _in_cone(direction: Floats, cone: Floats) -> bool:
+    if (cone == direction).all(axis=1).any():
+        return True
+    if not (cone * direction > 0)[:, direction != 0].any(axis=0).all():
+        return False
+    from scipy.optimize import nnls
+
+    return bool(nnls(cone.T, direction, maxiter=50 * len(cone))[1] < 10 * STRICT)

@@ -46,7 +46,7 @@ class TwoPhaseLogistic(Logistic):
     def start(self, parameters: int) -> Floats:
         start = np.zeros(parameters)
         controls, cases = self.phase_one.sum(axis=0)
-        start[0] = np.log(cases / controls) if cases and controls else 0.0
+        start[:1] = np.log(cases / controls) if cases and controls else 0.0
         return start
 
     def evaluate(self, z: Floats, parameters: Floats) -> Evaluation:
