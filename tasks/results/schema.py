@@ -67,11 +67,8 @@ COLUMNS = {
 }
 # A `by` column may have one of the names below. It keeps it, and ours gets a prefix.
 FOLLOW_UP, OVERALL = "follow_up", "overall"  # in a config with times to event, it comes after the `by` columns
-ADDED: dict[str, type[pl.DataType]] = {
-    "kind": pl.String,
-    "suppressed": pl.Boolean,
-    "share_cases_missing": pl.Float64,
-}  # these follow the COLUMNS of `estimates`
+# These follow the COLUMNS of `estimates`; all but the first only if the config uses their method.
+ADDED = _columns(text="kind") | {"suppressed": pl.Boolean, "share_cases_missing": pl.Float64}
 SMOOTHED = _columns(real="direct_paf direct_paf_se direct_paf_lower direct_paf_upper own_weight", text="direct_status")
 PUBLISHED = ("estimates", "coefficients", "models", "contrasts")
 _WITHIN_CELL = {"coefficients": ["term"], "models": ["model", "fit"], "contrasts": ["compared", "reference"]}

@@ -63,7 +63,8 @@ class BinaryEstimator(Estimator):
         """
         likelihood, case = fit.likelihood, fit.likelihood.case
         slope: Floats = np.ones(len(case))
-        log_ratio, other_slope = parameters @ difference.T, slope
+        log_ratio: Floats = parameters @ difference.T
+        other_slope = slope
         identified = fit.identifies(counterfactual)
         ratio_limit = 0.0 if identified else fit.limits(fit.model.differences[counterfactual])
         if not (self.fitted_cases or self.logit_risks or (self.samples_population and not identified)):

@@ -110,7 +110,9 @@ def test_sets_without_a_case_or_a_control_are_counted():
 
 
 def test_separation_in_matched_sets():
-    assert row(counted(pairs((1, 0, 0, 30), (0, 0, 0, 10)), design=MATCHED))["status"] == "not_estimable"
+    # No control is exposed, so the odds ratio is infinite, and all 30 exposed cases of the 40 are attributable.
+    found = row(counted(pairs((1, 0, 0, 30), (0, 0, 0, 10)), design=MATCHED))
+    assert (found["paf"], found["ratio"], found["flag"]) == (approx(0.75), None, "fit in the limit")
     # z marks the cases of ten more pairs, which then leave the fit and keep the others' odds ratio of 3.
     table = pairs((1, 0, 0, 30), (0, 1, 0, 10), (1, 0, 1, 10)).with_columns(pl.col("z") * pl.col("y"))
     found = row(counted(table, model="y ~ x + z", design=MATCHED))
@@ -223,7 +225,7 @@ def test_a_cell_that_phase_two_missed_stops_no_run():
     assert "guess = 1" in found["note"][1]
     no_cases = table.with_columns(pl.col("sampled") * ~((pl.col("site") == 2) & (pl.col("y") == 1)))
     total = row(counted(no_cases, design=TWO_PHASE, by="site", rollup="site"), site="All")
-    assert total["attributable"] == approx(found["attributable"][0])
+    assert total["paf"] == approx(found["paf"][0])
     assert total["paf_se"] > 0
 
 

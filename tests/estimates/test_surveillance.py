@@ -18,9 +18,9 @@ def test_totals_are_summed_and_pafs_are_not_averaged():
     assert pick(row(counted(CELLS, by="g", rollup="g"), g="All"), *expected) == approx(expected)
 
 
-def test_a_cell_without_an_estimate_enters_with_nothing_attributable():
+def test_a_cell_without_an_estimate_enters_at_its_limit():
     found = row(counted(pl.concat([CELLS, two_by_two((50, 60), (0, 60), g="c")]), by="g", rollup="g"), g="All")
-    assert found["paf"] == approx(20 / 250)
+    assert found["paf"] == approx((20 + 50) / 250)
     assert "20.0% of the cases" in found["note"]
     assert "cells without an estimate" in found["flag"]
 
@@ -142,12 +142,18 @@ def test_bonferroni_joins_two_intervals():
     assert (found["paf_se"], found["attributable_se"]) == (None, None)
 
 
-def test_a_replicate_without_an_estimate_is_left_out():
-    """Without its one exposed case the table has no PAF. The other 199 replicates are scaled up for it."""
+def test_a_replicate_is_taken_at_its_limit():
+    """Without its one exposed case the table has a risk ratio of 0, and Y₀ is still 199 times the unexposed risk."""
     found = row(counted(two_by_two((1, 100), (10, 100)), variance="jackknife"))
-    left = np.array([1 - 199 * 10 / 100 / 11, 1 - 199 * 9 / 99 / 10, 1 - 199 * 10 / 99 / 11])
-    squares = np.array([99, 10, 90]) @ (left - (1 - 20 / 11)) ** 2
-    assert found["paf_se"] == approx(np.sqrt(199 / 200 * squares * 200 / 199))
+    left = 1 - 199 * np.array([10 / 100 / 11, 9 / 99 / 10, 10 / 99 / 11, 10 / 100 / 10])
+    assert found["paf_se"] == approx(np.sqrt(199 / 200 * np.array([99, 10, 90, 1]) @ (left - (1 - 20 / 11)) ** 2))
+
+
+def test_a_replicate_without_a_limit_is_left_out():
+    """Without its one unexposed person the table has no PAF. The other 100 replicates are scaled up for it."""
+    found = row(counted(two_by_two((30, 100), (1, 1)), variance="jackknife"))
+    squares = np.array([30, 70]) @ (1 - 100 / np.array([30, 31]) - (1 - 101 / 31)) ** 2
+    assert found["paf_se"] == approx(np.sqrt(100 / 101 * squares * 101 / 100))
     assert "replicates had no estimate" in found["flag"]
 
 

@@ -42,17 +42,20 @@ def test_separated_cases_keep_the_odds_ratio_of_the_others():
 
 @pytest.mark.parametrize("estimator", ["bruzzi", "greenland-drescher"])
 @pytest.mark.parametrize("variance", ["taylor", "jackknife"])
-def test_separated_cases_keep_the_risk_ratio_of_the_others(estimator, variance):
-    """The log link does not separate cases, and gives them the same ratio of 3."""
+def test_a_group_of_cases_alone_has_a_logistic_risk_of_one_with_or_without_the_exposure(estimator, variance):
+    """So only the other group's 20 excess cases are attributable."""
     table = pl.concat([two_by_two(z=0), two_by_two((10, 10), (0, 0), z=1)])
     found = row(counted(table, model="y ~ x + z", link="logit", estimator=estimator, variance=variance))
-    assert (found["paf"], found["status"]) == (approx(40 / 50 * (1 - 1 / 3)), "fallback")
-    assert found["paf_se"] == approx(row(counted(table, model="y ~ x + z", variance=variance))["paf_se"])
+    assert (found["paf"], found["status"]) == (approx(20 / 50), "fallback")
+    # A = n₁ (p₁ − p₀): the influence of the five kinds of people, and their numbers.
+    influence, people = np.array([0.9, -0.1, -0.9, 0.1, 0]), np.array([30, 70, 10, 90, 10])
+    se = np.sqrt(210 / 209 * people @ (influence - 20 / 210) ** 2)
+    assert found["attributable_se"] == approx(se, rel=1e-6 if variance == "taylor" else 0.01)
 
 
-def test_a_level_without_cases_has_no_estimate():
+def test_people_at_a_level_without_cases_add_their_counterfactual_risk():
     table = pl.concat([two_by_two(), pl.DataFrame({"y": [0], "x": [2], "n": [50]})])
-    assert row(counted(table, model="y ~ C(x)"))["status"] == "not_estimable"
+    assert row(counted(table, model="y ~ C(x)"))["paf"] == approx(1 - 250 * 0.1 / 40)
 
 
 def test_a_fallback_keeps_the_cells_people():
