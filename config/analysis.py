@@ -2,17 +2,18 @@
 
 import re
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from pafflow.config.base import Level, Names, Table, as_list
-from pafflow.config.design import DesignTable
+from pafflow.config.design import DesignTable, Prevalences
+from pafflow.config.risks import Burden, Risks
 from pafflow.errors import spell
 
 US_2000 = {"18-44": 108_151_050.0, "45-64": 60_991_658.0, "65-74": 18_135_514.0, "75+": 16_573_966.0}
 MOST_PARTITIONED = 8  # shares need all 2^k subsets of the exposures
+RISK_CORRELATION = 0.5  # that of two groups of one size, each set against a third
 
 
 def must_differ(what: str, names: Iterable[str]) -> None:
@@ -33,7 +34,7 @@ class Analysis(Table):
     """After `settle`, `link`, `estimator` and `variance` hold the methods in use."""
 
     name: str = Field(min_length=1)
-    model: str
+    model: str = ""
     case: Level | None = None
     exposure: Names = []
     reference: dict[str, Level] = {}
@@ -57,7 +58,9 @@ class Analysis(Table):
     smooth: Names = []
     times: Annotated[list[float], BeforeValidator(as_list)] = []
     competing: str | None = None
-    risks: Path | None = None
+    risks: Risks | None = None
+    burden: Burden | None = None
+    risk_correlation: float | None = Field(default=None, ge=0, le=1)
 
     @field_validator("standardize", mode="before")
     @classmethod
@@ -69,6 +72,8 @@ class Analysis(Table):
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
+        if not (self.model or self.risks):
+            raise ValueError("the key `model` is missing. Add it, or give published ratios as `risks`.")
         if not self.exposure and not self.scenario:
             raise ValueError("give an `exposure`, or an [[analysis.scenario]].")
         must_differ("in `by`, the column", self.by)
@@ -87,16 +92,46 @@ class Analysis(Table):
             raise ValueError("`times` and `competing` need a time to event, as in `Surv(time, event) ~ exposure`.")
         return self
 
+    @model_validator(mode="after")
+    def _keys_fit_the_ratios(self) -> Self:
+        if not self.risks:
+            if self.burden or self.risk_correlation is not None:
+                raise ValueError("`burden` and `risk_correlation` go with published ratios: give `risks` for `model`.")
+            return self
+        for key in ("model", "case", "fallback", "link", "estimator", "smooth"):
+            if getattr(self, key) not in (None, "", []):
+                raise ValueError(f"`{key}` has no meaning with `risks`, as no model is fitted. Remove one of the two.")
+        for key in ("rollup", "standardize"):
+            if getattr(self, key) and not self.burden:
+                raise ValueError(f"`{key}` needs each cell's cases, as PAFs cannot be averaged. Give them as `burden`.")
+        mapped = self.burden.by if self.burden else {}
+        must_differ("in `burden.by`, the column", mapped)
+        for name in mapped:
+            if name.lower() not in map(str.lower, self.by):
+                raise ValueError(f"`burden.by` names `{name}`, which is not in `by`. Add it there, or remove it.")
+        if self.risk_correlation is None:
+            self.risk_correlation = RISK_CORRELATION
+        return self
+
+    @property
+    def changed(self) -> list[str]:
+        """The variables that an exposure or a scenario changes, each once."""
+        names = [*self.exposure, *(name for scenario in self.scenario for name in scenario.set)]
+        return list({name.lower(): name for name in names}.values())
+
     @property
     def has_follow_up(self) -> bool:
         return bool(re.match(r"\s*(survival::)?Surv\s*\(", self.model))
 
     @property
     def measure(self) -> str:
-        return "HR" if self.has_follow_up else "RR" if self.link == "log" else "OR"
+        return "HR" if self.has_follow_up else "RR" if self.risks or self.link == "log" else "OR"
 
     def settle(self, design: DesignTable, kind: str) -> None:
         """Fill in the design's default methods, and refuse those that have no meaning in it."""
+        if self.risks or isinstance(design, Prevalences):
+            self._settle_risks(design, kind)
+            return
         self._choose("link", design.links, kind)
         self._choose("estimator", design.estimators(str(self.link)), kind)
         self._choose("variance", design.variances(str(self.estimator)), kind)
@@ -106,13 +141,35 @@ class Analysis(Table):
                     f"analysis `{self.name}`: `{key}` needs population counts, and a {kind} study has none, "
                     "since its cases were oversampled. Remove the key."
                 )
-        if self.smooth and (self.risks or self.has_follow_up or self.link != "log"):
+        if self.smooth and (self.has_follow_up or self.link != "log"):
             raise ValueError(
                 f"analysis `{self.name}`: `smooth` is for a model of a binary outcome with the log link, in a survey "
                 "or cohort. Remove the key."
             )
         if self.variance in ("vaish", "bonferroni"):
             self._check_approximation()
+
+    def _settle_risks(self, design: DesignTable, kind: str) -> None:
+        about = f"analysis `{self.name}`:"
+        if not self.risks:
+            raise ValueError(f"{about} a table of prevalences has no cases to fit a `model` to. Give `risks` instead.")
+        if isinstance(design, Prevalences):
+            if len(self.changed) > 1:
+                raise ValueError(
+                    f"{about} a summary does not say how exposures overlap. Give each exposure an analysis of its own."
+                )
+            for key in ("standardize", "scale_to_population", "small_sample"):
+                if getattr(self, key):
+                    raise ValueError(f"{about} `{key}` needs a survey's people, which a summary lacks. Remove the key.")
+            if self.suppress_below and not self.burden:
+                raise ValueError(f"{about} `suppress_below` has nothing to count in a summary without `burden`.")
+        elif not design.samples_population:
+            raise ValueError(
+                f"{about} `risks` needs the population's exposures, and a {kind} study oversamples cases. "
+                "Use a survey, a cohort or a summary."
+            )
+        allowed = tuple(name for name in design.variances("bruzzi") if name not in ("vaish", "bonferroni"))
+        self._choose("variance", allowed, kind)
 
     def _choose(self, key: str, allowed: tuple[str, ...], kind: str) -> None:
         if getattr(self, key) is None:

@@ -133,4 +133,15 @@ class TwoPhase(DesignTable):
         return self
 
 
-Design = Annotated[Survey | Cohort | CaseControl | Matched | TwoPhase, Field(discriminator="type")]
+class Prevalences(DesignTable):
+    """Each row is a cell and a level of one exposure."""
+
+    type: Literal["summary"]
+    prevalence: str
+    se: str | None = None
+
+    def variances(self, estimator: str) -> tuple[str, ...]:
+        return ("taylor",)
+
+
+Design = Annotated[Survey | Cohort | CaseControl | Matched | TwoPhase | Prevalences, Field(discriminator="type")]

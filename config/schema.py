@@ -7,8 +7,9 @@ from pydantic import Field, model_validator
 from pafflow.config.analysis import Analysis, must_differ
 from pafflow.config.base import Table
 from pafflow.config.data import Data
-from pafflow.config.design import Design, TwoPhase
+from pafflow.config.design import Design, Prevalences, TwoPhase
 from pafflow.config.flags import Flags
+from pafflow.config.risks import SideFile
 
 
 class Resources(Table):
@@ -32,19 +33,27 @@ class Config(Table):
         tables, data = {"people": self.data}, self.data
         if isinstance(self.design, TwoPhase) and (own := self.design.phase_one):
             tables["phase_one"] = Data.model_validate(own.model_dump() | {"where": data.where, "missing": data.missing})
+        for analysis in self.analysis:
+            for key in ("risks", "burden"):
+                if isinstance(file := getattr(analysis, key), SideFile):
+                    tables[self.table_name(analysis, key)] = file.as_data()
         return tables
+
+    def table_name(self, analysis: Analysis, key: str) -> str:
+        return f"{key}_{[each.name for each in self.analysis].index(analysis.name)}"
 
     @model_validator(mode="after")
     def _analyses_fit_the_design(self) -> Self:
         must_differ("the analysis name", (analysis.name for analysis in self.analysis))
         self.flags.settle(self.design)
+        if isinstance(self.design, Prevalences) and (self.data.count or self.data.imputation):
+            raise ValueError("the rows of a summary are prevalences, not people: remove `count` and `imputation`.")
         for analysis in self.analysis:
             analysis.settle(self.design, self.design.type)
+            used = [analysis.model, *analysis.fallback, *(analysis.changed if analysis.risks else [])]
             for name in analysis.reference:
                 # A preset's references are for its variables, whichever of them an analysis uses.
-                if not any(
-                    name.lower() in text.lower() for text in [analysis.model, *analysis.fallback, *self.variables]
-                ):
+                if not any(name.lower() in text.lower() for text in [*used, *self.variables]):
                     raise ValueError(
                         f"analysis `{analysis.name}`: `reference` names `{name}`, which is not in the model."
                     )

@@ -1,0 +1,55 @@
+"""An analysis's `risks`, the published ratios, and its `burden`, a registry's counts."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag
+
+from pafflow.config.base import Level, Levels, Table
+from pafflow.config.data import Data, FileOptions
+
+
+class SideFile(FileOptions):
+    path: Path
+    missing: Levels = []
+
+    def as_data(self) -> Data:
+        return Data.model_validate(self.model_dump(include=set(SideFile.model_fields)))
+
+
+class Burden(SideFile):
+    count: str = Field(min_length=1)
+    by: dict[str, str] = {}  # SQL. A column that is left out has the same name in this table
+    where: str | None = None
+
+
+class RiskRow(Table):
+    """A row of the ratios' table, as it was typed."""
+
+    exposure: str | None = None
+    level: Level | None = None
+    per: float | str | None = None
+    rr: float | str | None = None
+    lower: float | str | None = None
+    upper: float | str | None = None
+    where: str | None = None
+    cause: Level | None = None
+    crude_rr: float | str | None = None
+    source: Level | None = None
+
+
+def _in_full(risks: Any) -> Any:
+    if isinstance(risks, str | Path):
+        return {"path": risks}
+    if isinstance(risks, dict):
+        return risks if "path" in risks else [risks]
+    if isinstance(risks, SideFile | list | tuple):
+        return risks
+    raise ValueError('give the path of a table, or rows such as [{ exposure = "smoker", rr = "1.6 (1.2-2.2)" }].')
+
+
+Risks = Annotated[
+    Annotated[SideFile, Tag("file")] | Annotated[list[RiskRow], Field(min_length=1), Tag("rows")],
+    Discriminator(lambda risks: "rows" if isinstance(risks, list | tuple) else "file"),
+    BeforeValidator(_in_full),
+]
