@@ -22,6 +22,9 @@ SELECT
     ) AS initials,
     count(*) FILTER (regexp_full_match(word, '\d{4}-\d\d-\d\d( 00:00:00)?') AND TRY_CAST(word AS DATE) NOTNULL)
         AS dates,
+    count(*) FILTER (
+        regexp_full_match(word, '\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?') AND TRY_CAST(word AS TIMESTAMP) NOTNULL
+    ) AS moments,
     coalesce(bool_and(number IN (0, 1)), true) AS zero_or_one,
     coalesce(bool_and(number = trunc(number)), true) AS whole,
     coalesce(max(abs(number)), 0) AS largest,

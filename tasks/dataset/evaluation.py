@@ -10,6 +10,7 @@ from pafflow.errors import PafflowError
 from pafflow.tasks.dataset.column_types import read_columns
 from pafflow.tasks.dataset.join import join
 from pafflow.tasks.dataset.needs import Definition, Needs, Target
+from pafflow.tasks.dataset.rows import leave_out_totals, refuse_outlines
 from pafflow.tasks.dataset.stack import Stacked, stack
 from pafflow.tasks.dataset.term import Term
 from pafflow.tasks.dataset.value_labels import value_labels
@@ -42,6 +43,7 @@ def evaluate(
     targets = {alias: plan.add(request) for alias, request in requests.items()}
     defined: list[tuple[Definition, Term]] = []
     everywhere = [*files, *(file for group in joined for file in group)]
+    refuse_outlines(everywhere, [target for target in targets.values() if isinstance(target, str)])
     stacked = None
     try:
         stacked = join(files, joined, plan.columns, workspace) if joined else stack(files, plan.columns, workspace)
@@ -57,7 +59,10 @@ def evaluate(
                 used = {name: terms.get(target) for name, target in definition.targets.items()}
                 terms[place] = define(stacked.steps, definition, used, notes)
                 defined.append((definition, terms[place]))
-            yield Evaluated(stacked, plan, terms, {alias: terms[target] for alias, target in targets.items()})
+            answers = {alias: terms[target] for alias, target in targets.items()}
+            where = [terms[place] for place in plan.asked(workspace.data.where)]
+            notes += leave_out_totals(stacked, where, [(requests[alias], answers[alias]) for alias in requests])
+            yield Evaluated(stacked, plan, terms, answers)
     except (duckdb.InterruptException, duckdb.OutOfMemoryException):
         raise
     except duckdb.Error as error:

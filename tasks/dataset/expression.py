@@ -37,6 +37,7 @@ class Mention:
     texts: list[str]  # the quoted texts that it is compared with
     codes: list[str]  # the whole numbers that it is tested to equal
     optional: bool  # within one_of()
+    spans: list[tuple[int, int]] = field(default_factory=list)  # where each of `texts` stands
 
 
 @dataclass
@@ -46,11 +47,14 @@ class Expression:
     mentions: dict[int, Mention] = field(default_factory=dict)  # by start
     choices: dict[int, list[list[str]]] = field(default_factory=dict)  # each one_of(): the names in each argument
     has_window: bool = False
+    passed_on: list[str] = field(default_factory=list)  # the names whose values it gives, if it gives no others
+    recoded: dict[tuple[int, int], str] = field(default_factory=dict)  # SQL for quoted texts that are value labels
 
     def rewrite(self, replacement: Callable[[Mention], str]) -> str:
         """The SQL with each name replaced."""
         edits = [(mention.start, mention.end, f"({replacement(mention)})") for mention in self.mentions.values()]
         edits += [(start, start + len("one_of"), "coalesce") for start in self.choices]
+        edits += [(start, end, f"({code})") for (start, end), code in self.recoded.items()]
         statement = _statement(self.text).encode()
         for start, end, text in sorted(edits, reverse=True):
             statement = statement[:start] + text.encode() + statement[end:]
@@ -78,6 +82,7 @@ def parse(connection: duckdb.DuckDBPyConnection, text: str, origin: str) -> Expr
     ):
         raise expression.error("write one SQL expression, with its brackets matched.")
     _visit(expression, select["select_list"][0], "value", [], None)
+    expression.passed_on = _passed_on(select["select_list"][0]) or []
     return expression
 
 
@@ -100,8 +105,13 @@ def _visit(expression: Expression, node: Node, use: Use, beside: list[Node], cho
         start, name = node["query_location"], ".".join(node["column_names"])
         mention = Mention(name, start, start + node["query_location_length"], use, [], [], choice is not None)
         mention = expression.mentions.setdefault(start, mention)  # `CASE x WHEN` repeats its x
-        mention.texts += [each.get("text", "") for each in beside if each["kind"] == "STRING"]
-        mention.codes += [each["text"] for each in beside if each["kind"] == "INTEGER"]
+        for each in beside:
+            literal, place = each["literal"], each["query_location"]
+            if literal["kind"] == "STRING":
+                mention.texts.append(literal.get("text", ""))
+                mention.spans.append((place, place + each["query_location_length"]))
+            elif literal["kind"] == "INTEGER":
+                mention.codes.append(literal["text"])
         if choice is not None:
             choice.append(name)
         return
@@ -118,11 +128,28 @@ def _visit(expression: Expression, node: Node, use: Use, beside: list[Node], cho
         for child, names in zip(children, arguments, strict=True):
             _visit(expression, child, use, beside, names)
         return
-    constants = [child["literal"] for child in children if "literal" in child]
-    quoted = [constant for constant in constants if constant["kind"] == "STRING"]
+    constants = [child for child in children if "literal" in child]
+    quoted = [constant for constant in constants if constant["literal"]["kind"] == "STRING"]
+    wraps = len(children) == 1 or function == "nullif" or node["type"] == "OPERATOR_COALESCE"
+    outer = [each for each in beside if wraps and each["literal"]["kind"] == "STRING"]  # `lower(x) = 'never'`
     for place, child in enumerate(children):
         use = _use(node, child, place, bool(quoted))
-        _visit(expression, child, use, constants if node["type"] in _EQUALITY else quoted, choice)
+        _visit(expression, child, use, constants if node["type"] in _EQUALITY else quoted + outer, choice)
+
+
+def _passed_on(node: Node) -> list[str] | None:
+    """None if it may give a value of its own."""
+    function, children = node.get("function_name", "").lower(), list(_children(node))
+    if node["class"] == "COLUMN_REF":
+        return [".".join(node["column_names"])]
+    if node["class"] == "CASE":
+        children = [*(check["then_expr"] for check in node["case_checks"]), node["else_expr"]]
+    elif function == "nullif":
+        children = children[:1]
+    elif function != "one_of" and node["type"] != "OPERATOR_COALESCE":
+        return [] if node.get("literal", {}).get("kind") == "NULL_LITERAL" else None
+    parts = [*map(_passed_on, children)]
+    return None if None in parts else [name for part in parts for name in part or ()]
 
 
 def _children(node: Any) -> Iterator[Node]:

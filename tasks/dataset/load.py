@@ -1,7 +1,7 @@
 """From the files of a config to one DuckDB table with the columns that were asked for.
 
-The way there: `files` finds them; `datafile` has a reader of each format put the needed columns in Parquet;
-`stack` and `join` combine those; `columns` judges what each holds; `variables` adds the config's SQL.
+The way there: `paths` finds them; `datafile` has a reader of each format put the needed columns in Parquet;
+`stack` and `join` combine those; `column_types` judges what each holds; `variables` adds the config's SQL.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from pafflow.config.data import Data
 from pafflow.errors import PafflowError
 from pafflow.tasks.dataset.evaluation import Evaluated, evaluate
 from pafflow.tasks.dataset.outputs import output, refuse_infinite
+from pafflow.tasks.dataset.rows import unused_counts, unused_weights
 from pafflow.tasks.dataset.stack import brief
 from pafflow.tasks.dataset.years import check_years, notes_on_files, years_are_named
 from pafflow.tasks.files.datafile import FileRows, data_files, name_key
@@ -21,7 +22,7 @@ from pafflow.tasks.files.request import Input, Loaded, Request
 from pafflow.tasks.files.workspace import Workspace, open_workspace
 from pafflow.tasks.progress import Progress
 
-COUNT_NAMES = ("n", "count", "counts", "freq", "frequency")
+_MAY_HAVE_FACTORS = (".rds", ".rdata", ".rda", ".feather", ".arrow", ".zip")
 
 
 def load(
@@ -43,7 +44,8 @@ def load(
         with years_are_named(workspace, variables), evaluate(workspace, files, joined, variables, requests) as ready:
             _create(ready, table, requests)
             check_years(ready, data)
-            workspace.notes += notes_on_files(ready) + _unused_counts(files[0].names, data, requests)
+            workspace.notes += notes_on_files(ready) + unused_counts(files[0].names, data, requests)
+            workspace.notes += unused_weights(files, ready.plan.columns, data, requests)
         for file in (*files, *(file for group in joined for file in group)):
             file.check_unchanged()
     rows = connection.execute(f"SELECT count(*) FROM {table}").fetchall()[0][0]
@@ -51,28 +53,22 @@ def load(
     return Loaded(table, rows, brief(files), inputs, list(dict.fromkeys(workspace.notes)), labels)
 
 
-def _unused_counts(names: list[str], data: Data, requests: Mapping[str, Request]) -> list[str]:
-    """A table of counts that is read as people gives a wrong PAF, and looks like any other file."""
-    used = {request.text.lower() for request in requests.values()}
-    return [
-        f'Each row was taken as one person. If the column `{name}` counts people, set count = "{name}".'
-        for name in names
-        if not data.count and name.lower() in COUNT_NAMES and name.lower() not in used
-    ]
-
-
 def list_inputs(data: Data) -> list[Input]:
     """Every file that `load` would read."""
     return [fingerprint(path) for path in named_files(data)]
 
 
-def categorical_columns(frame: object | None) -> frozenset[str]:
-    """Those of a frame whose type says that they are categories, whatever their values. In lower case."""
-    if frame is None:
-        return frozenset()
-    from pafflow.tasks.files.dataframe import categorical
+def categorical_columns(frame: object | None, data: Data | None = None, cache: bool = True) -> frozenset[str]:
+    """Those whose type says that they are categories, whatever their values, as R's factors do. In lower case."""
+    names: list[object] = []
+    if frame is not None:
+        from pafflow.tasks.files.dataframe import categorical
 
-    return frozenset(str(name).strip().lower() for name in categorical(frame))
+        names = categorical(frame)
+    elif data and (paths := [path for path in named_files(data) if path.suffix.lower() in _MAY_HAVE_FACTORS]):
+        with duckdb.connect() as connection, open_workspace(connection, data, Progress(), cache) as workspace:
+            names = [name for path in paths for file in data_files(path, workspace) for name in file.categories]
+    return frozenset(str(name).strip().lower() for name in names)
 
 
 def column_names(data: Data, frame: object | None = None) -> list[str]:

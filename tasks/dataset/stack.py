@@ -1,15 +1,18 @@
 """Files stacked by column name."""
 
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from pafflow.errors import PafflowError
-from pafflow.tasks.dataset.decimal_commas import with_decimal_points
 from pafflow.tasks.dataset.steps import Steps
 from pafflow.tasks.files.datafile import FileRows
-from pafflow.tasks.files.formats.reader import stored_name
+from pafflow.tasks.files.decimal_commas import with_decimal_points
+from pafflow.tasks.files.formats.reader import parquet_scan, stored_name, write_parquet
 from pafflow.tasks.files.workspace import Workspace
 
+_OPEN_AT_ONCE = 32  # a union holds all its files open, and macOS allows 256
 _WHOLE = {"TINYINT", "SMALLINT", "INTEGER", "BIGINT", "UTINYINT", "USMALLINT", "UINTEGER"}
 
 
@@ -48,13 +51,20 @@ def stack(files: Sequence[FileRows], names: Sequence[str], workspace: Workspace)
         "".join(f", CAST({value} AS {types[at]}) AS _r{at}" for at, (value, _) in enumerate(row)) for row in cells
     ]
 
-    def rows(numbered: bool) -> str:
+    def rows(numbered: bool, places: range = range(len(files))) -> str:
         number = ", row_number() OVER () AS _row" if numbered else ""
-        parts = (f"SELECT {at} AS _file{number}{selects[at]} FROM {scan}" for at, scan in enumerate(scans))
+        parts = (f"SELECT {at} AS _file{number}{selects[at]} FROM {scans[at]}" for at in places)
         return f"({' UNION ALL '.join(parts)})"
 
     columns = [Raw(name, f"_r{at}", types[at]) for at, name in enumerate(names)]
-    return Stacked(files, columns, Steps(workspace.connection, rows))
+    if len(files) <= _OPEN_AT_ONCE:
+        return Stacked(files, columns, Steps(workspace.connection, rows))
+    folder = Path(tempfile.mkdtemp(dir=workspace.scratch))
+    for start in range(0, len(files), _OPEN_AT_ONCE):
+        batch = rows(True, range(len(files))[start : start + _OPEN_AT_ONCE])
+        write_parquet(workspace.connection, f"FROM {batch}", len(names) + 2, folder / f"{start:09}.parquet")
+    batches = parquet_scan(*sorted(folder.iterdir()))
+    return Stacked(files, columns, Steps(workspace.connection, lambda numbered: batches))
 
 
 def common_type(types: Sequence[str]) -> str:

@@ -23,6 +23,10 @@ class Steps:
         self._sql[name] = expression
         return name
 
+    def leave_out(self, file: int, rows: Sequence[int]) -> None:
+        before, test = self._rows, f"_file = {file} AND _row IN ({', '.join(map(str, rows))})"
+        self._rows = lambda numbered: f"(FROM {before(True)} WHERE NOT ({test}))"
+
     def relation(self, expressions: Iterable[str], numbered: bool = False) -> str:
         """A relation in which `expressions` can be evaluated."""
         needed: set[str] = set()

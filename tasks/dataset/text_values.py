@@ -34,6 +34,7 @@ class Contents(NamedTuple):
     spelt_out: int
     initials: str
     dates: int
+    moments: int
     zero_or_one: bool
     whole: bool
     largest: float
@@ -68,6 +69,8 @@ def text_term(stacked: Stacked, column: Raw, data: Data, codes: list[float], not
     if found.dates == found.words and not found.numbers:
         date = steps.add(f"TRY_CAST({word} AS DATE)")
         return Term(column.name, "date", date, "DATE", f"CAST({date} AS VARCHAR)")
+    if found.moments == found.words and not found.numbers:
+        return Term(column.name, "date", steps.add(f"TRY_CAST({word} AS TIMESTAMP)"), "TIMESTAMP", word)
 
     term = Term(column.name, "text", word, "VARCHAR", word)
     if found.has_twins:
@@ -149,6 +152,8 @@ def _stray(stacked: Stacked, name: str, word: str, number: str, found: Contents)
     fix = f"If it means missing, say so in [data]: missing = [{toml_text(value[:60])}]."
     if re.match(r"(?i)(grand |sub)?(total|sum)\b", value):
         fix = "If that row is a total of others, remove it."
+    elif row == 1 and found.word_rows == len(stacked.files) and not found.almost_numbers:
+        fix = f"If that row is a second row of the header, remove it. {fix}"
     elif found.almost_numbers and "," in value:
         fix = 'Say in [data] what marks decimals: decimal = "," or decimal = ".".'
     elif found.almost_numbers == found.words:

@@ -12,6 +12,7 @@ from pafflow.tasks.dataset.needs import Definition
 from pafflow.tasks.dataset.stack import Stacked
 from pafflow.tasks.dataset.steps import Steps
 from pafflow.tasks.dataset.term import Term, number_text
+from pafflow.tasks.dataset.value_labels import shared_labels, with_codes
 from pafflow.tasks.files.formats.reader import first_line
 from pafflow.tasks.files.hints import shown
 
@@ -26,10 +27,14 @@ def define(steps: Steps, definition: Definition, terms: dict[str, Term | None], 
         [only] = terms.values()
         if only:  # another name for a column keeps its leading zeros
             return replace(only, name=name)
-    forms = {
-        start: _form(steps, definition, mention, terms[mention.name], notes)
-        for start, mention in expression.mentions.items()
-    }
+    mentions = {start: with_codes(expression, each, terms[each.name]) for start, each in expression.mentions.items()}
+    forms = {start: _form(steps, definition, each, terms[each.name], notes) for start, each in mentions.items()}
+    sources = [term.labels for passed in expression.passed_on if (term := terms[passed])]
+    return replace(_computed(steps, definition, forms), labels=shared_labels(sources))
+
+
+def _computed(steps: Steps, definition: Definition, forms: dict[int, tuple[str, str]]) -> Term:
+    expression, name = definition.expression, definition.name
     kind = _type_of(steps.connection, definition, {start: kind for start, (_, kind) in forms.items()})
     value = expression.rewrite(lambda mention: forms[mention.start][0])
     if kind == "BOOLEAN" or re.fullmatch(r"U?(TINY|SMALL|BIG|HUGE)?INT(EGER)?|\"?NULL\"?", kind):

@@ -51,17 +51,19 @@ def downloads() -> list[Path]:
     return _ours("downloads", _DOWNLOAD)
 
 
-def _ours(folder: str, pattern: re.Pattern[str]) -> list[Path]:
+def _ours(folder: str, pattern: re.Pattern[str], start: str = "") -> list[Path]:
     """PAFFLOW_CACHE may name a folder that holds other files too."""
     with suppress(OSError):
-        return sorted(path for path in (cache_folder() / folder).iterdir() if pattern.fullmatch(path.name))
+        place = cache_folder() / folder
+        names = [name for name in os.listdir(place) if name.startswith(start)]  # noqa: PTH208 (quick, among thousands)
+        return [place / name for name in sorted(names) if pattern.fullmatch(name)]
     return []
 
 
 def find(entry_key: str, suffix: str, scratch: Path) -> Iterator[Path]:
     """Sound entries with this key, as links or copies in `scratch`, which clearing the cache leaves alone."""
-    for entry in entries():
-        if not (entry.name.startswith(entry_key) and entry.suffix == suffix):
+    for entry in _ours("columns", _ENTRY, entry_key):
+        if entry.suffix != suffix:
             continue
         try:
             held = Path(tempfile.mkdtemp(dir=scratch)) / entry.name
@@ -89,6 +91,10 @@ def store(entry_key: str, path: Path) -> None:
             Path(name).replace(folder / f"{entry_key}-{_checksum(path)}{path.suffix}")
         finally:
             Path(name).unlink(missing_ok=True)
+
+
+def remove_unused() -> None:
+    with suppress(OSError):
         for entry in entries():
             days = 1 if entry.name.startswith("partial-") else DAYS_KEPT
             if time.time() - entry.stat().st_mtime > days * 86_400:

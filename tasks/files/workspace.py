@@ -10,6 +10,7 @@ import duckdb
 
 from pafflow import sql
 from pafflow.config.data import Data
+from pafflow.tasks.files.cache import remove_unused
 from pafflow.tasks.files.paths import fingerprint
 from pafflow.tasks.files.request import Input
 from pafflow.tasks.progress import Progress
@@ -45,6 +46,8 @@ def open_workspace(
         setting(connection, "disabled_optimizers", "in_clause"),
     ):
         yield Workspace(connection, data, Path(scratch), progress, cache)
+    if cache:
+        remove_unused()
 
 
 @contextmanager

@@ -20,7 +20,8 @@ from pafflow import sql
 from pafflow.errors import PafflowError
 from pafflow.tasks.files import limits
 from pafflow.tasks.files.formats.decoding import find_encoding, head_text, read_text
-from pafflow.tasks.files.formats.header import BLANKS, SAMPLE_ROWS, filled, find_header
+from pafflow.tasks.files.formats.header import BLANKS, SAMPLE_ROWS, column_names, filled, find_header
+from pafflow.tasks.files.formats.printed import footnote_note, footnotes, outlined_columns, total_rows
 from pafflow.tasks.files.formats.reader import (
     Header,
     Reader,
@@ -32,6 +33,8 @@ from pafflow.tasks.files.formats.reader import (
 from pafflow.tasks.files.packing import BLOCK
 
 _DELIMITERS = "\t;|,"  # ties go to the first: commas may be decimal ones
+_MOST_BYTES_PRINTED = 250_000  # a larger file is not searched for footnotes and totals
+csv.field_size_limit(max(csv.field_size_limit(), limits.MOST_LINE_BYTES))
 
 
 @dataclass(frozen=True)
@@ -66,14 +69,34 @@ class Delimited(Reader):
             raise PafflowError(f"{self.name} has a line of over {limits.MOST_LINE_BYTES:,} bytes. Is it a table?")
         return find_dialect(text, self.data.delimiter, self.data.header_row, self.name)
 
+    @cached_property
+    def _printed(self) -> tuple[list[list[str]], list[list[str]]]:
+        """A small file's rows of data, and its footnotes."""
+        if len(self.packed.head(_MOST_BYTES_PRINTED)) == _MOST_BYTES_PRINTED:
+            return [], []
+        lines = list(io.StringIO(head_text(self.packed, self.data.encoding, _MOST_BYTES_PRINTED), newline=None))
+        rows = _sample(lines[self.dialect.lines_before_data :], self.dialect.delimiter)[0]
+        end = len(rows) - footnotes(rows, filled(self.dialect.names))
+        if any("\n" in cell for row in rows[end:] for cell in row):  # a stray quote may have swallowed rows
+            end = len(rows)
+        return [row for row in rows[:end] if "".join(row).strip(BLANKS + "\x1a")], rows[end:]
+
     def header(self) -> Header:
-        return Header(self.dialect.names, decimal_commas=self.dialect.decimal_commas)
+        dialect, (rows, _) = self.dialect, self._printed
+        totals, outlined = total_rows(rows), outlined_columns(rows)
+        return Header(dialect.names, decimal_commas=dialect.decimal_commas, totals=totals, outlined=outlined)
 
     def extract(self, connection: duckdb.DuckDBPyConnection, positions: Sequence[int], target: Path) -> None:
         encoding = find_encoding(self.packed, self.data.encoding, self.notes)
-        if self.dialect.delimiter == " " or not self._copy_regular(connection, encoding, positions, target):
+        rows, below = self._printed
+        if has_footnotes := any(cell.strip(BLANKS + "\x1a") for row in below for cell in row):
+            self.notes.append(footnote_note(self.name, below))
+        is_regular = self.dialect.delimiter != " " and not has_footnotes
+        if not (is_regular and self._copy_regular(connection, encoding, positions, target)):
             with read_text(self.packed, encoding) as file:
-                copy_rows(connection, self._tidy_rows(file, positions), positions, self.packed.temporary(""), target)
+                tidy = islice(self._tidy_rows(file, positions), len(rows) if has_footnotes else None)
+                copy_rows(connection, tidy, positions, self.packed.temporary(""), target)
+        del self._printed
 
     def _copy_regular(
         self, connection: duckdb.DuckDBPyConnection, encoding: str, positions: Sequence[int], target: Path
@@ -127,9 +150,11 @@ class Delimited(Reader):
                 line += len(lines)
                 lines.clear()
         except csv.Error:
-            raise PafflowError(
-                f'{self.name}, line {line:,}: a quote (") opens a value and is never closed. Mend that line.'
-            ) from None
+            cause = 'a quote (") opens a value and is never closed'
+            if sum(map(len, lines)) > limits.MOST_LINE_BYTES:
+                too_long = f"a value is longer than {limits.MOST_LINE_BYTES:,} characters"
+                cause = f"{too_long}, or {cause}" if len(lines) > 1 else too_long
+            raise PafflowError(f"{self.name}, line {line:,}: {cause}. Mend that line.") from None
 
     def _ragged(self, line: int, row: list[str], named: int) -> str:
         fix = "Mend or remove that line. If it is the last, the file may be cut off."
@@ -169,9 +194,10 @@ def find_dialect(text: str, delimiter: str | None, header_row: int | None, name:
     rows, ends = _sample(lines, delimiter)
     place = find_header(rows, header_row, name)
     cells = {cell.strip() for row in rows[place + 1 :] for cell in row}
-    widths = [len(row) for row in rows[place + 1 :] if filled(row) and len(row) >= _named(rows[place])]
+    names = column_names(rows, place)
+    widths = [len(row) for row in rows[place + 1 :] if filled(row) and len(row) >= _named(names)]
     fields = min(multimode(widths), default=len(rows[place]))
-    return Dialect(delimiter, rows[place], fields, ends[place], _has_decimal_commas(cells, delimiter))
+    return Dialect(delimiter, names, fields, ends[place], _has_decimal_commas(cells, delimiter))
 
 
 def _sample(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:

@@ -1,31 +1,57 @@
 """A sheet of an Excel workbook. A cell that shows an error, such as #DIV/0!, is missing."""
 
+import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from xml.etree.ElementTree import ParseError
 
 import duckdb
 import fastexcel
+import numpy as np
 import polars as pl
 
 from pafflow.errors import PafflowError, did_you_mean, listing
-from pafflow.tasks.files.formats.header import BLANKS, SAMPLE_ROWS, find_header
+from pafflow.tasks.files import limits
+from pafflow.tasks.files.formats.header import BLANKS, SAMPLE_ROWS, column_names, filled, find_header
+from pafflow.tasks.files.formats.printed import footnote_note, footnotes, outlined_columns, total_rows
 from pafflow.tasks.files.formats.reader import Header, Reader, first_line, stored_name
+from pafflow.tasks.files.formats.sheet_xml import Extent, extent_of
+
+_MOST_CELLS_PRINTED = 2 * 10**6  # a larger sheet is not searched for totals
+
+
+@dataclass(frozen=True)
+class _Grid:
+    cells: pl.DataFrame  # all of the sheet, as text
+    names: list[str]
+    is_data: pl.Series  # for each row
+    sources: dict[int, np.ndarray]  # for a column with merged cells, the row that holds each row's value
+    notes: list[str]
 
 
 class Workbook(Reader):
     def header(self) -> Header:
-        cells, place = self._table
-        return Header([name or "" for name in cells.row(place)])
+        table = self._table
+        is_small = table.cells.height * table.cells.width <= _MOST_CELLS_PRINTED
+        rows = table.cells.filter(table.is_data).fill_null("").rows() if is_small else []
+        return Header(table.names, totals=total_rows(rows), outlined=outlined_columns(rows))
 
     def extract(self, connection: duckdb.DuckDBPyConnection, positions: Sequence[int], target: Path) -> None:
-        cells, place = self._table
+        table = self._table
         with self._faults_are_named(), self.packed.progress.stage(f"Reading {self.name}"):
             numbers = self._load(self._sheet[0], "float").to_polars()
-        columns = {stored_name(at): _in_full(cells.to_series(at), numbers.to_series(at)) for at in positions}
-        used = cells.select(pl.any_horizontal(pl.all().str.strip_chars(BLANKS) != "").fill_null(False)).to_series()
-        pl.DataFrame(columns).slice(place + 1).filter(used.slice(place + 1)).write_parquet(target)
+        columns = {}
+        for at in positions:
+            column = _in_full(table.cells.to_series(at), numbers.to_series(at))
+            columns[stored_name(at)] = column.gather(table.sources[at]) if at in table.sources else column
+        pl.DataFrame(columns).filter(table.is_data).write_parquet(target)
+        self.notes += table.notes
+        if merged := [f"`{table.names[at]}`" for at in positions if at in table.sources]:
+            self.notes.append(f"{self.name}: each merged cell of {listing(merged)} was read in all the rows it covers.")
         del self._table, self._sheet, self._book  # a stack of workbooks is not held in memory together
 
     @cached_property
@@ -51,21 +77,59 @@ class Workbook(Reader):
         )
 
     @cached_property
-    def _table(self) -> tuple[pl.DataFrame, int]:
-        """Every cell as text, and the place of the header."""
+    def _table(self) -> _Grid:
         with self._faults_are_named(), self.packed.progress.stage(f"Reading {self.name}"):
-            cells = self._sheet[1].to_polars()
+            name, sheet = self._sheet
+            cells = sheet.to_polars()
         sample = cells.head(SAMPLE_ROWS + (self.data.header_row or 0)).fill_null("").rows()
-        return cells, find_header(sample, self.data.header_row, self.name)
+        place = find_header(sample, self.data.header_row, self.name)
+        names = column_names(sample, place)
+
+        used = cells.select(pl.any_horizontal(pl.all().str.strip_chars(BLANKS) != "").fill_null(False)).to_series()
+        used = used & (pl.int_range(cells.height, eager=True) > place)
+        last = used.arg_true().tail(SAMPLE_ROWS)
+        places = sorted({*last, *(last - 1)} - {place})  # with the empty row above each, if there is one
+        tail = cells[places].fill_null("").rows() if places else []
+        notes = []
+        if count := footnotes(tail, filled(names)):
+            notes.append(footnote_note(self.name, tail[-count:]))
+            used = used.scatter(places[-count:], False)
+
+        sources: dict[int, np.ndarray] = {}
+        positions = {column.absolute_index: column.index for column in sheet.selected_columns}
+        for column, top, bottom in self._extents[name].merged:
+            if column in positions and top < cells.height and used[top]:
+                rows = sources.setdefault(positions[column], np.arange(cells.height))
+                rows[top : bottom + 1] = top
+        cells = cells.with_columns(cells.to_series(at).gather(rows) for at, rows in sources.items())
+        return _Grid(cells, names, used, sources, notes)
 
     def _load(self, name: str, kind: fastexcel.DType) -> fastexcel.ExcelSheet:
+        if name not in self._extents:
+            self._extents[name] = extent_of(self.packed.local(), name)
+        extent = self._extents[name]
+        if extent.cells > max(limits.MOST_EMPTY_CELLS, 10 * extent.filled):  # each would take memory
+            raise PafflowError(
+                f"{self.name}: the sheet `{name}` has {extent.filled:,} filled cells, but reaches as far as "
+                f"{' and '.join(extent.corners)}. Delete what lies outside the table, and save the file again."
+            )
         return self._book.load_sheet(name, header_row=None, skip_rows=0, dtypes=kind)
+
+    @cached_property
+    def _extents(self) -> dict[str, Extent]:
+        return {}
 
     @contextmanager
     def _faults_are_named(self) -> Iterator[None]:
         try:
             yield
-        except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
+        except (
+            fastexcel.FastExcelError,
+            pl.exceptions.PanicException,
+            zipfile.BadZipFile,
+            zlib.error,
+            ParseError,
+        ) as error:
             raise PafflowError(
                 f"{self.name} cannot be read as a workbook: {first_line(error)}. "
                 "It may be damaged or have a password: open it in Excel, and save it again."

@@ -1,8 +1,9 @@
 """Finding the row of column names in a text file or a sheet."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from statistics import median_high
 
 from pafflow.errors import PafflowError
@@ -33,16 +34,40 @@ def find_header(rows: Sequence[Row], given: int | None, name: str) -> int:
     used = [place for place in used if 2 * filled(rows[place]) > typical]
     for place, following in pairwise(used):
         if not _is_title(rows[place], rows[following]):
-            return place
+            return place + _continues(rows[place : place + 3])
     return used[-1]
 
 
+def column_names(rows: Sequence[Row], place: int) -> list[str]:
+    """The row above names the columns that this one leaves blank, and tells apart those that it names alike."""
+    names = list(rows[place])
+    if not place or not filled(rows[place - 1]):
+        return names
+    above = [cell.strip(BLANKS) for cell in rows[place - 1]] + [""] * len(names)
+    headings = list(accumulate(above, lambda left, cell: cell or left, initial=""))[1:]
+    counts, is_title = Counter(names), filled(above) == 1
+    for at, name in enumerate(names):
+        if not name.strip(BLANKS):
+            names[at] = name if is_title else above[at]
+        elif counts[name] > 1 and len({headings[each] for each, same in enumerate(rows[place]) if same == name}) > 1:
+            names[at] = f"{headings[at]} {name}"
+    return names
+
+
+def _continues(rows: Sequence[Row]) -> bool:
+    """Whether the second row is part of the header: it names a column of numbers that the first leaves blank."""
+    if len(rows) < 3 or has_number(rows[1]):
+        return False
+    columns = list(zip(*rows, strict=False))[1:]
+    return any(not filled([upper]) and filled([lower]) and has_number([value]) for upper, lower, value in columns)
+
+
 def _is_title(row: Row, following: Row) -> bool:
-    if _has_number(following):
+    if has_number(following):
         return False
     unnamed_index = not row[0].strip(BLANKS)
-    return filled(following) > filled(row) + unnamed_index or (_has_number(row) and filled(following) == filled(row))
+    return filled(following) > filled(row) + unnamed_index or (has_number(row) and filled(following) == filled(row))
 
 
-def _has_number(row: Row) -> bool:
+def has_number(row: Row) -> bool:
     return any(re.fullmatch(r"[-+]?\d[-\d.,/: ]*", cell.strip(BLANKS)) for cell in row)

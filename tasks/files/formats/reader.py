@@ -25,6 +25,8 @@ class Header:
     decimal_commas: bool = False  # whether the file looks as if written with them
     weight: str | None = None  # the column that the file itself is weighted by
     categories: list[str] = field(default_factory=list)  # the columns that it declares as such: R's factors
+    totals: list[int] = field(default_factory=list)  # the rows that add up others, from 1
+    outlined: list[int] = field(default_factory=list)  # the columns that are filled only where a block starts
 
 
 class Reader:
@@ -58,9 +60,9 @@ def path_literal(path: Path) -> str:
     return sql.literal(glob.escape(str(path.absolute())))
 
 
-def parquet_scan(path: Path) -> str:
+def parquet_scan(*paths: Path) -> str:
     """Parquet's statistics leave NaN out. Unless told so, DuckDB trusts them and skips tests for it."""
-    return f"read_parquet({path_literal(path)}, hive_partitioning = false, can_have_nan = true)"
+    return f"read_parquet([{', '.join(map(path_literal, paths))}], hive_partitioning = false, can_have_nan = true)"
 
 
 def rows_per_group(columns: int) -> int:
