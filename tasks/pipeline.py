@@ -17,6 +17,7 @@ from pafflow.tasks.estimates.groups import check_levels
 from pafflow.tasks.files.request import Input
 from pafflow.tasks.fitting.cell_result import CellResult
 from pafflow.tasks.formula.plan import Plan
+from pafflow.tasks.imputed import Imputed
 from pafflow.tasks.results.schema import Layout, Results
 from pafflow.tasks.risks.approach import PublishedRisks
 from pafflow.tasks.runner import Runner
@@ -56,16 +57,17 @@ def prepare(
 ) -> Iterator[tuple[Source, Iterator[tuple[Approach, Patterns]]]]:
     """Everything short of fitting: the loaded people, and each analysis's patterns, checked as they are taken."""
     Layout(config)  # refuses names that clash
-    approaches = {analysis.name: approach_for(analysis) for analysis in config.analysis}
+    approaches = {analysis.name: approach_for(analysis, config) for analysis in config.analysis}
     with open_database(config.resources) as connection:
         loader = Loader(connection, config, runner.progress, cache, frame)
         source = runner.step("load", load_source, loader, lambda each, *rest: approaches[each.name].plan(each, *rest))
         yield source, (_patterns(approaches[plan.analysis.name], source, plan, runner) for plan in source.plans)
 
 
-def approach_for(analysis: Analysis) -> Approach:
+def approach_for(analysis: Analysis, config: Config) -> Approach:
     chosen = [(analysis.risks, PublishedRisks), (analysis.has_follow_up, TimeToEvent), (analysis.smooth, Smoothed)]
-    return next((kind for wanted, kind in chosen if wanted), Approach)()
+    approach = next((kind for wanted, kind in chosen if wanted), Approach)()
+    return Imputed(approach) if config.data.imputation else approach
 
 
 def list_inputs(config: Config) -> list[Input]:

@@ -36,7 +36,7 @@ def make_tables(estimates: Estimates, layout: Layout) -> Tables:
     df = np.where(numbers.without_variance, np.nan, numbers.design_df[:, 0])[rows]
     tables = {
         "estimates": _estimate_table(frames, estimates, said["estimates"]),
-        "coefficients": details.coefficient_table(frames, labels, cells, df),
+        "coefficients": details.coefficient_table(frames, labels, cells, df, len(estimates.imputations)),
         "models": details.model_table(frames, labels, cells),
         "contrasts": contrasts,
         "intervals": _interval_table(frames, patterns, groups, numbers),
@@ -55,7 +55,7 @@ def make_tables(estimates: Estimates, layout: Layout) -> Tables:
 def _estimate_table(frames: Frames, estimates: Estimates, said: list[Said]) -> pl.DataFrame:
     groups = estimates.groups
     row, target = np.divmod(np.arange(len(said)), len(estimates.patterns.plan.targets))
-    columns = estimates.numbers.columns(frames.analysis.level) | {
+    columns = estimates.numbers.columns() | {
         "measure": [frames.analysis.measure] * len(said),
         "status": estimates.status,
         "model": estimates.model,

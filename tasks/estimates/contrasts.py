@@ -13,6 +13,8 @@ from pafflow.tasks.estimates.summary import Estimates
 from pafflow.tasks.fitting.tally import merge
 from pafflow.tasks.results.remarks import Remark, Said
 from pafflow.tasks.sampling.patterns import Patterns
+from pafflow.tasks.statistics import rubin
+from pafflow.tasks.statistics.arrays import Floats
 from pafflow.tasks.statistics.estimate import variances_of_differences
 from pafflow.tasks.statistics.intervals import holm, p_value, quantile, wald_interval
 from pafflow.tasks.statistics.measures import paf
@@ -45,27 +47,11 @@ def pair_rows(patterns: Patterns, groups: list[Group]) -> list[Pair]:
 def contrast_table(
     frames: Frames, estimates: Estimates, said: list[Said], pairs: list[Pair]
 ) -> tuple[pl.DataFrame, list[Said]]:
-    patterns, groups, numbers = estimates.patterns, estimates.groups, estimates.numbers
-    analysis, targets = patterns.plan.analysis, len(patterns.plan.targets)
-    difference, se, df = np.full((3, len(pairs), targets), np.nan)
-    sharing = defaultdict(list)
-    for index, pair in enumerate(pairs):
-        if pair.reference is not None:
-            sharing[pair.reference].append(index)
-    for reference, indices in sharing.items():
-        rows, base = [pairs[index].row for index in indices], groups[reference]
-        pafs = [groups[row].totals.map(paf) for row in rows]
-        difference[indices] = numbers.paf.value[rows] - numbers.paf.value[reference]
-        se[indices] = np.sqrt(variances_of_differences(pafs, base.totals.map(paf)))
-        within = set(base.cells)
-        both = [
-            base.tally if groups[row].cells[0] in within else merge([base.tally, groups[row].tally]) for row in rows
-        ]
-        df[indices] = patterns.degrees_of_freedom(np.array([tally.psus_less_strata for tally in both]))[:, None]
-        if analysis.small_sample:
-            df[indices] = np.minimum(df[indices], numbers.df[rows] + numbers.df[reference])
-        se[indices] += 0 * (numbers.paf.se[rows] + numbers.paf.se[reference])  # empty with theirs
-
+    groups, analysis, targets = estimates.groups, frames.analysis, len(estimates.patterns.plan.targets)
+    if estimates.imputations:
+        difference, se, df, _ = rubin.pool(*np.stack([_differences(one, pairs) for one in estimates.imputations], 1))
+    else:
+        difference, se, df = _differences(estimates, pairs)
     lower, upper = wald_interval(difference, se, quantile(analysis.level, df))
     p = p_value(difference, se, df)
 
@@ -104,3 +90,28 @@ def contrast_table(
     return frames.make(
         "contrasts", labels, [pair.row for _, pair, _ in each], columns, np.arange(len(each)) % targets
     ), own
+
+
+def _differences(estimates: Estimates, pairs: list[Pair]) -> Floats:
+    """With their SEs and degrees of freedom: (3, pairs, targets)."""
+    patterns, groups, numbers = estimates.patterns, estimates.groups, estimates.numbers
+    analysis, targets = patterns.plan.analysis, len(patterns.plan.targets)
+    difference, se, df = np.full((3, len(pairs), targets), np.nan)
+    sharing = defaultdict(list)
+    for index, pair in enumerate(pairs):
+        if pair.reference is not None:
+            sharing[pair.reference].append(index)
+    for reference, indices in sharing.items():
+        rows, base = [pairs[index].row for index in indices], groups[reference]
+        pafs = [groups[row].totals.map(paf) for row in rows]
+        difference[indices] = numbers.paf.value[rows] - numbers.paf.value[reference]
+        se[indices] = np.sqrt(variances_of_differences(pafs, base.totals.map(paf)))
+        within = set(base.cells)
+        both = [
+            base.tally if groups[row].cells[0] in within else merge([base.tally, groups[row].tally]) for row in rows
+        ]
+        df[indices] = patterns.degrees_of_freedom(np.array([tally.psus_less_strata for tally in both]))[:, None]
+        if analysis.small_sample:
+            df[indices] = np.minimum(df[indices], numbers.df[rows] + numbers.df[reference])
+        se[indices] += 0 * (numbers.paf.se[rows] + numbers.paf.se[reference])  # empty with theirs
+    return np.array([difference, se, df])

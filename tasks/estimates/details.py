@@ -7,6 +7,7 @@ from pafflow.tasks.estimates.frames import Frames
 from pafflow.tasks.fitting.cell_result import CellResult
 from pafflow.tasks.results.schema import Labels
 from pafflow.tasks.sampling.patterns import Patterns
+from pafflow.tasks.statistics import rubin
 from pafflow.tasks.statistics.arrays import Floats
 from pafflow.tasks.statistics.intervals import quantile, ratio_interval
 from pafflow.tasks.statistics.models.coefficients import INTERCEPT
@@ -25,7 +26,9 @@ def model_table(frames: Frames, labels: list[Labels], cells: list[CellResult]) -
     return frames.make("models", labels, _owners([len(cell.attempts) for cell in cells]), columns)
 
 
-def coefficient_table(frames: Frames, labels: list[Labels], cells: list[CellResult], df: Floats) -> pl.DataFrame:
+def coefficient_table(
+    frames: Frames, labels: list[Labels], cells: list[CellResult], df: Floats, imputations: int
+) -> pl.DataFrame:
     """`df` is NaN for a cell without a variance."""
     each = [cell.coefficients for cell in cells]
     owner = _owners([len(fit.terms) + len(fit.dropped) for fit in each])
@@ -33,8 +36,12 @@ def coefficient_table(frames: Frames, labels: list[Labels], cells: list[CellResu
     value = np.concatenate([part for fit in each for part in (fit.values, np.full(len(fit.dropped), np.nan))])
     variance = np.concatenate([p for fit in each for p in (np.diag(fit.covariance), np.full(len(fit.dropped), np.nan))])
     se = np.where(np.isnan(df[owner]), np.nan, np.sqrt(np.maximum(variance, 0.0)))
+    df = df[owner]
+    if imputations:
+        shares = [share for fit in each for share in [*fit.from_missing, *[np.nan] * len(fit.dropped)]]
+        df = rubin.degrees_of_freedom(df, np.array(shares, dtype=float), imputations)
     log_ratio = np.where([term == INTERCEPT for term in terms], np.nan, value)
-    lower, upper = ratio_interval(log_ratio, se, quantile(frames.analysis.level, df)[owner])
+    lower, upper = ratio_interval(log_ratio, se, quantile(frames.analysis.level, df))
     columns = {
         "term": terms,
         "coefficient": value,

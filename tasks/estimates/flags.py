@@ -13,6 +13,7 @@ from pafflow.tasks.statistics.arrays import Mask
 from pafflow.tasks.statistics.estimators import ATTRIBUTABLE
 
 MOSTLY = 0.5
+MOST_BIAS = 4  # about 0.4 SEs: docs/coverage.md
 UNEVEN = 0.8  # weights are blamed only if they cost more than a fifth of the cases' worth
 
 
@@ -41,6 +42,6 @@ def flag_rows(limits: Flags, numbers: Numbers, results: list[CellResult], groups
         Flag.FAILED_REPLICATES(): estimated & failed,
         Flag.CELLS_WITHOUT_ESTIMATE(): numbers.estimable
         & (numbers.share_not_estimable > limits.max_share_not_estimable),
-        Flag.THIN_CELLS(): estimated & several & (numbers.share_thin > MOSTLY),
+        Flag.THIN_CELLS(): estimated & several & ((numbers.share_thin > MOSTLY) | (numbers.bias_index > MOST_BIAS)),
         Flag.CELLS_DIFFER(): numbers.estimable & [[bool(absent)] for absent in numbers.absent],
     }

@@ -16,7 +16,6 @@ from pafflow.tasks.statistics.intervals import (
     Measured,
     effective_cases,
     quantile,
-    ratio_interval,
     small_sample_df,
 )
 from pafflow.tasks.statistics.measures import measures
@@ -42,6 +41,7 @@ class Numbers(Fractions):
     estimable: Mask
     share_not_estimable: Floats  # of the weighted cases, in cells without an estimate
     share_thin: Floats  # in those, or in cells with hardly any exposed or unexposed cases
+    bias_index: Floats  # grows with a total's bias, as a share of its SE
     case_counts: Floats  # (groups, targets, 2): exposed and unexposed cases
     effective_cases: Floats  # the same, as Kish's effective numbers
     needs_unexposed: Mask  # (targets,): false for a continuous exposure, which nearly everyone has
@@ -50,14 +50,12 @@ class Numbers(Fractions):
     absent: list[list[str]]  # subgroups that a row lacks in some of its years
     without_variance: Mask  # (groups,)
 
-    def columns(self, level: float) -> dict[str, Floats]:
-        columns = {**vars(self), "ratio": np.exp(self.log_ratio.value)}
-        t = quantile(level, self.df)
-        columns["ratio_lower"], columns["ratio_upper"] = ratio_interval(self.log_ratio.value, self.log_ratio.se, t)
+    def columns(self) -> dict[str, Floats]:
+        columns = dict(vars(self))
         for name, each in vars(self).items():
             if isinstance(each, Measured):
                 columns |= {name: each.value} | {f"{name}_{of}": getattr(each, of) for of in ("se", "lower", "upper")}
-        return columns
+        return columns | {f"ratio{end}": np.exp(columns[f"log_ratio{end}"]) for end in ("", "_lower", "_upper")}
 
 
 def compute_numbers(patterns: Patterns, results: list[CellResult], groups: list[Group]) -> Numbers:
@@ -116,6 +114,7 @@ def compute_numbers(patterns: Patterns, results: list[CellResult], groups: list[
         estimable=estimable,
         share_not_estimable=_share_of_cases(~shown, results, groups),
         share_thin=_share_of_cases(thin, results, groups),
+        bias_index=_bias_index(discrete, results, groups),
         case_counts=sums[..., 0],
         effective_cases=effective,
         needs_unexposed=discrete,
@@ -130,6 +129,7 @@ def compute_numbers(patterns: Patterns, results: list[CellResult], groups: list[
     crude_paf.blank(~estimable | [target.is_share for target in targets])
     prevalence.blank(lacking | (not study.samples_population))
     exposed.blank(lacking)
+    numbers.log_ratio.add_wald_limits(quantile(analysis.level, df))
     numbers.intervals = patterns.variance.add_limits(numbers, analysis)
     return numbers
 
@@ -140,3 +140,19 @@ def _share_of_cases(chosen: Mask, results: list[CellResult], groups: list[Group]
     both = np.stack([cases * chosen, cases], axis=1)
     sums = np.array([np.einsum("i,ijk->jk", group.case_weights, both[group.cells]) for group in groups])
     return sums[:, 0] / sums[:, 1]
+
+
+def _bias_index(discrete: Mask, results: list[CellResult], groups: list[Group]) -> Floats:
+    """A cell's bias is of order 1/m and its SE of order 1/√m, for m effective unexposed cases.
+
+    Biases add up where errors cancel, so for K equal cells the ratio of the two is of order √(K/m).
+    """
+    effective = effective_cases(*np.moveaxis(np.array([result.tally.case_sums for result in results]), -1, 0))
+    m = np.maximum(np.where(discrete, effective[..., 1], effective.sum(axis=-1)), 1)
+    cases = np.array([result.totals.value[:, CASES] for result in results])
+    index = np.zeros((len(groups), len(discrete)))
+    for row, group in enumerate(groups):
+        if len(group.cells) > 1:
+            part = group.case_weights[:, None] * cases[group.cells]
+            index[row] = (part / m[group.cells]).sum(axis=0) / np.sqrt((part**2 / m[group.cells]).sum(axis=0))
+    return index

@@ -33,6 +33,7 @@ class Estimates:
     hidden: Mask  # (groups,): suppressed
     columns: dict[str, Floats | list[str | None]] = field(default_factory=dict)  # a method's own, in `Layout.added`
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)  # a method's own, for results.duckdb and the report
+    imputations: list["Estimates"] = field(default_factory=list)  # those that these rows pool
 
     def said(self) -> list[Said]:
         said = [Said([], notes) for notes in self.notes]

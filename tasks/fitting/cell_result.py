@@ -36,6 +36,7 @@ class Coefficients:
     values: Floats
     covariance: Floats
     dropped: dict[str, str]  # each term without an estimate, and why
+    from_missing: tuple[float, ...] = ()  # the share of each variance that is between imputations
 
 
 @dataclass(frozen=True)

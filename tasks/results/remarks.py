@@ -20,7 +20,7 @@ class Flag(Code):
     IN_LIMIT = "fit in the limit"
     FAILED_REPLICATES = "some replicates had no estimate"
     CELLS_WITHOUT_ESTIMATE = "many cases in cells without an estimate"
-    THIN_CELLS = "made mostly of thin cells"
+    THIN_CELLS = "a total of thin cells"
     CELLS_DIFFER = "its cells differ between years"
 
 
@@ -37,8 +37,8 @@ class Remark(Code):
         "{:,} of {:,} cells, with {:.1%} of the cases, show no estimate and enter at their limit or, "
         "lacking one, with the others' PAF"
     )
-    USE_SMOOTH = "a total of such thin cells can be biased: use `smooth`, or fewer cells"
-    USE_FEWER_CELLS = "a total of such thin cells can be biased: use fewer cells"
+    USE_SMOOTH = "thin cells' biases add up: use `smooth`, or fewer cells"
+    USE_FEWER_CELLS = "thin cells' biases add up: use fewer cells"
     ABSENT = "there is nobody for {}"
     NOT_TESTED = "flagged, so not among the adjusted tests"
     SETS_LEFT_OUT = "left out {:,} set{} {}"
@@ -51,6 +51,7 @@ class Remark(Code):
     YEARLY = "counts are yearly averages over {} years{}"
     AMONG_STUDY_CASES = "attributable cases are among the study's cases"
     COMMON_OUTCOME = "the risk in phase one is over {:.0%}, so the odds ratio overstates the risk ratio and the PAF"
+    IMPUTED = "pooled over {} imputations"
     SUPPRESSED = "suppressed: fewer than {} cases"
     NOTHING_TO_COMPARE = "this row or its reference has no estimate"
     TOO_FEW_PSUS = "no limits: too few PSUs"

@@ -1,9 +1,11 @@
 """The sample design in DuckDB: weights, counts, strata and PSUs, checked and numbered."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
+import numpy as np
 from duckdb import DuckDBPyConnection
 
 from pafflow.config.data import Data
@@ -12,7 +14,7 @@ from pafflow.sql import query
 from pafflow.tasks.designs.study import Sampling
 from pafflow.tasks.files.request import Loaded
 from pafflow.tasks.formula.aliases import Columns
-from pafflow.tasks.statistics.arrays import Floats
+from pafflow.tasks.statistics.arrays import Floats, Mask
 
 WEIGHT_BITS = 90  # of the 127 in DuckDB's widest integer; the rest count people
 MOST_PEOPLE = 2**36
@@ -26,6 +28,7 @@ class DesignColumns:
     weight: str
     where: str
     phase_two: str
+    fpc: str | None
     year: str | None
     strata: list[str]
     psu: list[str]
@@ -45,6 +48,7 @@ def design_columns(data: Data, sampling: Sampling, columns: Columns) -> DesignCo
         weight=number(next(iter(sampling.weight), None), "design.weight"),
         where=condition(data.where, "data.where"),
         phase_two=condition(sampling.phase_two, "design.phase_two"),
+        fpc=number(sampling.fpc, "design.fpc") if sampling.fpc else None,
         year=columns.alias(sampling.year, "key", "design.year") if sampling.year else None,
         strata=[columns.alias(n, "label" if sampling.has_phases else "key", stratum_origin) for n in sampling.strata],
         psu=[columns.alias(name, "key", f"design.{sampling.psu_key}") for name in sampling.psu],
@@ -161,7 +165,9 @@ class Sample:
         ):
             keys = [f"coalesce({case}::INTEGER, -1)"]
         if tuple(keys) not in self._strata:
-            self._strata[tuple(keys)] = self._number(f"sample_{len(self._strata)}", keys, psu or ["NULL::INTEGER"])
+            self._strata[tuple(keys)] = self._number(
+                f"{self.loaded.table}_{len(self._strata)}", keys, psu or ["NULL::INTEGER"]
+            )
         return self._strata[tuple(keys)]
 
     def _number(self, view: str, strata: list[str], psu: list[str]) -> Strata:
@@ -172,22 +178,42 @@ class Sample:
         self.connection.execute(query("sampling/sample", name=view, weighted=self.weighted, **parts))
         psus = self.connection.execute(f"SELECT psus FROM {view}_strata ORDER BY stratum").fetchnumpy()["psus"]
         numbered = Strata(view, psus.astype(float), 1.0 * ((psus > 1) | (self.sampling.lonely_psu != "certainty")))
-        if self.design.strata and not self.sampling.blocks and (psus == 1).any():
-            self._lonely(numbered)
-        return numbered
+        unsampled = 1 - self._sampling_fractions(numbered) if self.design.fpc else np.ones(len(psus))
+        if self.design.strata and not self.sampling.blocks and (lonely := (psus == 1) & (unsampled > 0)).any():
+            self._lonely(numbered, lonely)
+        return replace(numbered, scale=numbered.scale * unsampled)
+
+    def _sampling_fractions(self, strata: Strata) -> Floats:
+        """As in R, `fpc` holds numbers of PSUs if any value is above 1, and otherwise the fractions themselves."""
+        least, greatest = np.transpose(self.rows("population_sizes", sample=strata.view, fpc=self.design.fpc))
+        are_sizes = greatest.max() > 1
+        faults = {
+            "is missing or not above 0": least <= 0,
+            "is not the same for everyone": greatest > least * (1 + 1e-6),
+            "is below the number of PSUs in the sample": are_sizes & (least < strata.psus),
+        }
+        for fault, found in faults.items():
+            if found.any():
+                where = f" in the strata {self._names(strata, found)}" * bool(self.design.strata)
+                raise PafflowError(
+                    f"{self.loaded.source}: `{self.sampling.fpc}` (design.fpc) {fault}{where}. Give each stratum's "
+                    "number of PSUs in the population or, in every stratum, its sampling fraction."
+                )
+        return strata.psus / least if are_sizes else least
+
+    def _names(self, strata: Strata, chosen: Mask) -> str:
+        return listing("/".join(map(spell, label)) for label in compress(self.stratum_labels(strata), chosen))
 
     def stratum_labels(self, strata: Strata) -> list[tuple[Any, ...]]:
         keys = "".join(f", stratum_{index}" for index in range(len(self.design.strata)))
         rows = self.connection.execute(f"SELECT stratum{keys} FROM {strata.view}_strata ORDER BY stratum").fetchall()
         return [row[1:] for row in rows]
 
-    def _lonely(self, strata: Strata) -> None:
-        lonely = f"{(strata.psus == 1).sum():,} of {len(strata.psus):,} strata hold one PSU"
+    def _lonely(self, strata: Strata, which: Mask) -> None:
+        lonely = f"{which.sum():,} of {len(strata.psus):,} strata hold one PSU"
         if self.sampling.lonely_psu == "fail":
-            labels = zip(self.stratum_labels(strata), strata.psus, strict=True)
-            names = ["/".join(map(spell, label)) for label, psus in labels if psus == 1]
             raise PafflowError(
-                f"{self.loaded.source}: {lonely}: {listing(names)}. "
+                f"{self.loaded.source}: {lonely}: {self._names(strata, which)}. "
                 'Merge them with others, or set design.lonely_psu to "adjust" or "certainty".'
             )
         self.notes.append(f'{lonely}, and are treated as lonely_psu = "{self.sampling.lonely_psu}".')

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pafflow.config.analysis import Analysis
 from pafflow.errors import PafflowError
@@ -12,6 +12,7 @@ from pafflow.tasks.designs.study import Study
 from pafflow.tasks.files.request import Input
 from pafflow.tasks.formula.aliases import Columns
 from pafflow.tasks.formula.plan import Plan
+from pafflow.tasks.sampling.imputations import split_imputations
 from pafflow.tasks.sampling.loader import Loader
 from pafflow.tasks.sampling.replicate_weights import ReplicateWeights, check_replicates, replicate_columns
 from pafflow.tasks.sampling.sample import Sample, design_columns
@@ -26,6 +27,7 @@ class Source:
     phase_one: Sample | None  # where it is a file of its own
     replicates: ReplicateWeights | None
     loader: Loader
+    imputations: tuple["Source", ...] = ()  # of which this is the first
 
     @property
     def inputs(self) -> list[Input]:
@@ -55,21 +57,28 @@ def load_source(loader: Loader, plan: Callable[[Analysis, Columns, Loader], Plan
     sampling, columns, plans = study.sampling, Columns(categories=declared), []
     for analysis in config.analysis:
         with within(analysis.name):
+            if sampling.fpc and VARIANCES[analysis.variance].needs_replicate_weights:
+                raise PafflowError("design.fpc does not apply to replicate weights. Put it into their `rscales`.")
             plans.append(plan(analysis, columns, loader))
 
-    def read(name: str, columns: Columns) -> Sample:
-        design = design_columns(config.tables[name], sampling, columns)
-        loaded = loader.load(name, columns.requests, config.variables)
-        return Sample(loader.connection, loaded, columns, design, sampling)
+    def read(name: str, columns: Columns) -> list[Sample]:
+        data = config.tables[name]
+        design = design_columns(data, sampling, columns)
+        number = data.imputation and columns.alias(data.imputation, "number", "data.imputation")
+        tables = [loader.load(name, columns.requests, config.variables)]
+        if number:
+            tables = split_imputations(loader.connection, tables[0], number, columns.name(number), design.count)
+        return [Sample(loader.connection, loaded, columns, design, sampling) for loaded in tables]
 
     weights = []
     if sampling.replicates and any(VARIANCES[each.variance].needs_replicate_weights for each in config.analysis):
         names = replicate_columns(sampling.replicates, column_names(config.data, loader.frame))
         weights = [columns.alias(name, "number", "design.replicates.columns") for name in names]
-    sample = read("people", columns)
-    replicates = check_replicates(sample, sampling.replicates, weights) if sampling.replicates and weights else None
-
-    phase_one = None
+    samples, phase_one = read("people", columns), None
     if "phase_one" in config.tables:
-        phase_one = read("phase_one", columns.only({alias for each in plans for alias in [each.outcome, *each.by]}))
-    return Source(study, plans, sample, phase_one, replicates, loader)
+        (phase_one,) = read("phase_one", columns.only({alias for each in plans for alias in [each.outcome, *each.by]}))
+    sources = []
+    for sample in samples:
+        replicates = check_replicates(sample, sampling.replicates, weights) if sampling.replicates and weights else None
+        sources.append(Source(study, plans, sample, phase_one, replicates, loader))
+    return replace(sources[0], imputations=tuple(sources))

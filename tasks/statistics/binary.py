@@ -73,7 +73,8 @@ class BinaryEstimator(Estimator):
 
         assert isinstance(likelihood, Glm)
         own = parameters @ fit.basis.z.T
-        other, offset = own - log_ratio, likelihood.offset
+        other: Floats = own - log_ratio
+        offset = likelihood.offset
         changed = fit.model.x - fit.model.differences[counterfactual]
         other += offset if identified else fit.limits(changed, np.ones(len(case)))
         own, log_ratio = own + offset, log_ratio + ratio_limit

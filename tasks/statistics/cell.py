@@ -66,6 +66,7 @@ class Cell:
     replicate_scale: Floats | None = None  # (replicates,)
     psus: Psus | None = None
     phase_one: Floats | None = None  # (blocks, 2): controls and cases
+    ruled_out: int = 0  # how many of the models failed in another imputation
     unusable: Note | None = None  # why the design allows no estimate here
 
 

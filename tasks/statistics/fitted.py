@@ -40,7 +40,7 @@ def fit_cell(cell: Cell, likelihood: Likelihood, estimator: Estimator, targets: 
     hopeless = cell.unusable or (None if cell.rows.case.any() else Obstacle.NO_CASES())
     fit, attempts = None, [Attempt(cell.models[0].formula, "model", hopeless, 0, np.nan)]
     if not hopeless:
-        fit, attempts = choose_fit(likelihood, cell.models)
+        fit, attempts = choose_fit(likelihood, cell.models, cell.ruled_out)
 
     fit_crude = cache(lambda counterfactual: fit_limit(likelihood, cell.crude[counterfactual]))
     nothing = Total(0.0, np.zeros(len(cell.rows.case)))

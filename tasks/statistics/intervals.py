@@ -15,6 +15,9 @@ class Measured:
         self.value, self.se = value, np.where(np.isnan(value), np.nan, se)
         self.lower, self.upper = np.full((2, *value.shape), np.nan)
 
+    def add_wald_limits(self, t: Floats) -> None:
+        self.lower, self.upper = wald_interval(self.value, self.se, t)
+
     def blank(self, where: Mask | bool) -> None:
         self.value, self.se = np.where(where, np.nan, self.value), np.where(where, np.nan, self.se)
 

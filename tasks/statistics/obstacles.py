@@ -14,4 +14,5 @@ class Obstacle(Code):
     OVERFLOW = "the model's counterfactual risks overflow"
     EMPTY_STRATUM = "{} has no {} in phase two"
     SEPARATION = "separation{}"
+    OTHER_IMPUTATION = "it failed in another imputation"
     NO_CONVERGENCE = "the iterations did not converge"

@@ -12,7 +12,7 @@ from pafflow.tasks.statistics.arrays import Floats
 from pafflow.tasks.statistics.cell import Cell
 from pafflow.tasks.statistics.estimate import Estimate
 from pafflow.tasks.statistics.fitted import Fitted
-from pafflow.tasks.statistics.intervals import INTERVALS, Limits, Measured, quantile, wald_interval
+from pafflow.tasks.statistics.intervals import INTERVALS, Limits, Measured, quantile
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,7 @@ class Variance(ABC):
         t = quantile(analysis.level, rows.df)
         intervals = {name: interval(rows.paf.value, rows.paf.se, t) for name, interval in INTERVALS.items()}
         rows.paf.lower, rows.paf.upper = intervals[analysis.interval]
-        count = rows.attributable
-        count.lower, count.upper = wald_interval(count.value, count.se, t)
+        rows.attributable.add_wald_limits(t)
         return intervals
 
     def notes(self, analysis: Analysis, paf: float) -> list[Note]:

@@ -69,12 +69,14 @@ class FailedFit:
     separated: Mask | None = None
 
 
-def choose_fit(likelihood: Likelihood, models: list[ModelMatrix]) -> tuple[Fit | None, list[Attempt]]:
+def choose_fit(
+    likelihood: Likelihood, models: list[ModelMatrix], ruled_out: int = 0
+) -> tuple[Fit | None, list[Attempt]]:
     """The first of the models that has an estimate or, failing all, the limit of the first."""
     attempts: list[Attempt] = []
     tries = [("fallback" if index else "model", model, fit_model) for index, model in enumerate(models)]
     for kind, model, method in [*tries, ("limit", models[0], fit_limit)]:
-        fit = method(likelihood, model)
+        fit = method(likelihood, model) if len(attempts) >= ruled_out else FailedFit(Obstacle.OTHER_IMPUTATION(), 0)
         if isinstance(fit, Fit):
             return fit, [*attempts, Attempt(model.formula, kind, None, fit.iterations, -2 * fit.at.log_likelihood)]
         attempts.append(Attempt(model.formula, kind, fit.reason, fit.iterations, np.nan))
