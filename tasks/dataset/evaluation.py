@@ -36,14 +36,15 @@ def evaluate(
     joined: Sequence[Sequence[FileRows]],
     variables: Mapping[str, str],
     requests: Mapping[str, Request],
+    also: Mapping[str, Request] | None = None,
 ) -> Iterator[Evaluated]:
-    """Within it, a query that fails on some row is traced to its variable."""
+    """Within it, a query that fails on some row is traced to its variable. `also` is only looked at."""
     connection, notes = workspace.connection, workspace.notes
     plan = Needs(connection, variables, files, joined)
-    targets = {alias: plan.add(request) for alias, request in requests.items()}
+    targets = {alias: plan.add(request) for alias, request in {**requests, **(also or {})}.items()}
     defined: list[tuple[Definition, Term]] = []
     everywhere = [*files, *(file for group in joined for file in group)]
-    refuse_outlines(everywhere, [target for target in targets.values() if isinstance(target, str)])
+    refuse_outlines(everywhere, [name for alias in requests if isinstance(name := targets[alias], str)])
     stacked = None
     try:
         stacked = join(files, joined, plan.columns, workspace) if joined else stack(files, plan.columns, workspace)

@@ -6,6 +6,7 @@ The way there: `paths` finds them; `datafile` has a reader of each format put th
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Protocol
 
 import duckdb
 
@@ -25,6 +26,15 @@ from pafflow.tasks.progress import Progress
 _MAY_HAVE_FACTORS = (".rds", ".rdata", ".rda", ".feather", ".arrow", ".zip")
 
 
+class Watch(Protocol):
+    """Looks the data over for plausible mistakes, while the files are open."""
+
+    def also(self, files: Sequence[FileRows]) -> Mapping[str, Request]:
+        """Further columns to read, which stay out of the table."""
+
+    def notes(self, ready: Evaluated) -> list[str]: ...
+
+
 def load(
     connection: duckdb.DuckDBPyConnection,
     data: Data,
@@ -35,21 +45,26 @@ def load(
     progress: Progress,
     frame: object | None = None,
     cache: bool = True,
+    watch: Watch | None = None,
 ) -> Loaded:
     """Create `table`: a row for each row of the files or the frame, and a column for each request."""
     with open_workspace(connection, data, progress, cache) as workspace:
         files, joined = open_files(workspace, frame)
         read = data if frame is None else data.model_copy(update={"path": []})
         inputs = [workspace.input(path) for path in named_files(read)]
-        with years_are_named(workspace, variables), evaluate(workspace, files, joined, variables, requests) as ready:
+        also = watch.also(files) if watch else {}
+        with (
+            years_are_named(workspace, variables),
+            evaluate(workspace, files, joined, variables, requests, also) as ready,
+        ):
             _create(ready, table, requests)
             check_years(ready, data)
-            workspace.notes += notes_on_files(ready) + unused_counts(files[0].names, data, requests)
-            workspace.notes += unused_weights(files, ready.plan.columns, data, requests)
+            workspace.notes += notes_on_files(ready) + unused_weights(files, ready.plan.columns, data, requests)
+            workspace.notes += watch.notes(ready) if watch else unused_counts(files[0].names, data, requests)
         for file in (*files, *(file for group in joined for file in group)):
             file.check_unchanged()
     rows = connection.execute(f"SELECT count(*) FROM {table}").fetchall()[0][0]
-    labels = {alias: term.labels for alias, term in ready.answers.items() if term.labels}
+    labels = {alias: term.labels for alias, term in ready.answers.items() if term.labels and alias in requests}
     return Loaded(table, rows, brief(files), inputs, list(dict.fromkeys(workspace.notes)), labels)
 
 

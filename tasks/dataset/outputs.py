@@ -1,5 +1,7 @@
 """The column that answers each kind of request."""
 
+import re
+
 from pafflow.errors import PafflowError, listing
 from pafflow.tasks.dataset.stack import Stacked
 from pafflow.tasks.dataset.term import Term, flag_of
@@ -26,7 +28,9 @@ def output(stacked: Stacked, request: Request, term: Term) -> tuple[str, bool]:
     word, file, row = found or ("", 0, 0)
     fix = f"If it means missing, say so in [data]: missing = [{toml_text(word[:60])}]."
     if term.kind == "date":
-        fix = f"Make a number of the date in [variables], such as year({term.name})."
+        fix = request.if_date or f"Make a number of the date in [variables], such as year({term.name})."
+    elif re.match(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|\d\d?[A-Za-z]{3}\d{2,4}", word):
+        fix = f"If it is a date, read it in [variables], as in strptime({term.name}, '%m/%d/%Y'). {request.if_date}".strip()
     raise PafflowError(
         f"{request.origin} needs numbers, but `{term.name}` holds {shown(word)} ({stacked.place(file, row)}). {fix}"
     )

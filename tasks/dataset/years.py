@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+from pafflow import sql
 from pafflow.config.data import Data
 from pafflow.errors import PafflowError, listing
 from pafflow.tasks.dataset.evaluation import Evaluated, evaluate
@@ -24,7 +25,8 @@ def years_are_named(workspace: Workspace, variables: Mapping[str, str]) -> Itera
             raise PafflowError(str(error)) from None
         raise PafflowError(
             f"`{error.variable}` is not available in {listing(years)}: {error.file.name} has no column {error.wanted} "
-            f"Leave that year's file out of `path`, or define `{error.variable}` from other columns in [variables]."
+            "If another file has it, join that. Otherwise "
+            f"leave that year's file out of `path`, or define `{error.variable}` from other columns in [variables]."
         ) from None
 
 
@@ -64,9 +66,10 @@ def check_years(ready: Evaluated, data: Data) -> None:
         suspects -= {row[0] for row in left_out}
     for at, term in enumerate(read, 1):
         if empty := [row[0] for row in counts if not row[at] and row[0] in suspects]:
+            first = empty[0] if empty[0].isdigit() else sql.literal(empty[0])
             raise PafflowError(
                 f"`{term.name}` is not available in {listing(empty)}: it is missing for everybody then, "
-                f'in {stacked.source}. Leave the year out, as with where = "year <> {empty[0]}", or the variable.'
+                f'in {stacked.source}. Leave the year out, as with where = "year <> {first}", or the variable.'
             )
 
 

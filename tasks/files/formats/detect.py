@@ -10,6 +10,8 @@ from pafflow.tasks.files.packing import Packed
 from pafflow.tasks.files.signatures import binary_format
 
 _OLD_OFFICE = bytes.fromhex("d0cf11e0a1b11ae1")
+# SEQN, eligibility, death, its cause, two flags, NHIS's fields left blank, and months of follow-up.
+_NCHS_DEATHS = re.compile(rb"(\xef\xbb\xbf)?\s*?[ \d]{6} {8}[123][01. ][ \d.]{3}[01. ]{2}[ .]{21}[ \d.]{0,19}[\r\n]")
 _BINARY_FORMATS = {
     ".xpt": "SAS transport file",
     ".sas7bdat": "SAS data set",
@@ -54,6 +56,10 @@ def open_reader(packed: Packed, data: Data) -> Reader:
 
         return Workbook(packed, data)
     _must_be_text(packed, start)
+    if not data.layout and _NCHS_DEATHS.match(start):
+        from pafflow.tasks.files.formats.fixed_width import LinkedMortality
+
+        return LinkedMortality(packed, data)
     if data.layout and packed.suffix not in (".csv", ".tsv"):
         from pafflow.tasks.files.formats.fixed_width import FixedWidth
 

@@ -24,6 +24,16 @@ _LAYOUT_COLUMNS = {
     "end": ("endingcolumn", "endcolumn", "endposition", "end"),
     "decimals": ("decimals", "implieddecimals", "decimalplaces", "implieddecimalplaces", "decimal", "dec", "dcml"),
 }
+_LINKED_MORTALITY = {  # first and last columns, as in NCHS's programs for reading the files
+    "SEQN": (1, 6),
+    "ELIGSTAT": (15, 15),
+    "MORTSTAT": (16, 16),
+    "UCOD_LEADING": (17, 19),
+    "DIABETES": (20, 20),
+    "HYPERTEN": (21, 21),
+    "PERMTH_INT": (43, 45),
+    "PERMTH_EXM": (46, 48),
+}
 
 
 @dataclass(frozen=True)
@@ -93,6 +103,14 @@ class FixedWidth(Reader):
                 "Save the file as Windows-1252, or as CSV."
             )
         return len(line) not in known
+
+
+class LinkedMortality(FixedWidth):
+    """NCHS's public linked mortality files for NHANES, which come without a layout."""
+
+    @cached_property
+    def _fields(self) -> list[Field]:
+        return [Field(name, first - 1, last) for name, (first, last) in _LINKED_MORTALITY.items()]
 
 
 def _with_point(cell: str, field: Field) -> str:

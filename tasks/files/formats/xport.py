@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import duckdb
 import numpy as np
@@ -82,21 +82,23 @@ class Transport(Reader):
         stated = card[48:63].strip()
         return _Layout(fields, start, (int(stated) or None) if version_8 and stated.isdigit() else None)
 
-    def _whole_rows(self, file: IO[bytes], layout: _Layout) -> Iterator[bytes | memoryview]:
+    def _whole_rows(self, file: Any, layout: _Layout) -> Iterator[bytes | memoryview]:
         """The rows, a chunk at a time. The last block is held back until its padding can be told from them."""
         width, held, done = layout.row_bytes, b"", 0
         ever_zero = np.zeros(len(layout.fields), bool)
-        while chunk := file.read(_CHUNK):
-            content = held + chunk
-            if _MARK + b"MEMB" in content:
+        buffer = bytearray(min(_CHUNK, self.packed.size or _CHUNK) + width + _CARD)  # reused: fresh memory is slow
+        while amount := file.readinto(memoryview(buffer)[len(held) :]):
+            buffer[: len(held)] = held
+            content = memoryview(buffer)[: len(held) + amount]
+            if buffer.find(_MARK + b"MEMB", 0, len(content)) >= 0:
                 raise PafflowError(f"{self.name} holds several data sets. Export the one you need by itself.")
             end = max(0, len(content) - _CARD + width) // width * width  # rows that start before any padding can
             end = min(end, max(0, len(content) - 24) // width * width)  # and a mark may span two chunks
             if width < _CARD:
                 ever_zero |= _fields_with_zero(content[: len(content) // width * width], layout)
             if end:
-                yield memoryview(content)[:end]
-            held, done = content[end:], done + end
+                yield content[:end]
+            held, done = bytes(content[end:]), done + end
         end = self._rows_end(held, done, layout, bool(ever_zero.all()))
         if end or not done:
             yield held[:end]
@@ -152,7 +154,7 @@ class Transport(Reader):
         return PafflowError(f"{self.name} is damaged or cut off: {how}. Get the file again.")
 
 
-def _fields_with_zero(content: bytes, layout: _Layout) -> list[bool]:
+def _fields_with_zero(content: memoryview, layout: _Layout) -> list[bool]:
     """Whether each field is zero in some row that is not all zeros. One that never is, as an ID, marks real rows."""
     rows = np.frombuffer(content, np.uint8).reshape(-1, layout.row_bytes)
     rows = rows[rows.any(axis=1)]
