@@ -30,7 +30,8 @@ def output(stacked: Stacked, request: Request, term: Term) -> tuple[str, bool]:
     if term.kind == "date":
         fix = request.if_date or f"Make a number of the date in [variables], such as year({term.name})."
     elif re.match(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|\d\d?[A-Za-z]{3}\d{2,4}", word):
-        fix = f"If it is a date, read it in [variables], as in strptime({term.name}, '%m/%d/%Y'). {request.if_date}".strip()
+        fix = f"If it is a date, read it in [variables], as in strptime({term.name}, '%m/%d/%Y')."
+        fix += f" {request.if_date}" if request.if_date else ""
     raise PafflowError(
         f"{request.origin} needs numbers, but `{term.name}` holds {shown(word)} ({stacked.place(file, row)}). {fix}"
     )
