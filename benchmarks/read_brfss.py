@@ -1,6 +1,6 @@
 """The example config on a synthetic zipped transport file of CDC's size, as a whole process.
 
-python benchmarks/read_brfss.py [--rows 490000] [--keep FOLDER]
+python benchmarks/read_brfss.py [--rows 490000] [--keep FOLDER] [--against FOLDER]
 """
 
 import argparse
@@ -12,7 +12,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-from measuring import run_pafflow
+from measuring import median, run_pafflow
 
 import pafflow.config
 
@@ -81,10 +81,23 @@ def write_zip(path: Path, rows: int) -> None:
             file.write(b" " * (-rows * 8 * COLUMNS % 80))
 
 
+def compare(config: Path, other: Path, scratch: Path) -> None:
+    """Cold runs of both versions, in turn."""
+    versions = {"this": {}, "other": {"PYTHONPATH": str(other.absolute())}}
+    costs = {name: [] for name in versions}
+    for turn in range(3):
+        for name, settings in versions.items():
+            out, cache = (str(scratch / f"{name}-{turn}-{kind}") for kind in ("out", "cache"))
+            costs[name].append(run_pafflow(config, "--direct", "--out", out, PAFFLOW_CACHE=cache, **settings))
+    this, that = map(median, costs.values())
+    print(f"cold, medians of 3: {this} against {that}, a ratio of {this.seconds / that.seconds:.2f}")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=490_000)
     parser.add_argument("--keep", type=Path, help="keep the synthetic zip in this folder, and reuse it")
+    parser.add_argument("--against", type=Path, help="a folder that holds another version, checked out as `pafflow`")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.keep or Path(scratch)) / f"synthetic-{options.rows}"
@@ -99,6 +112,8 @@ def main() -> int:
             cache: run_pafflow(folder / "brfss.toml", "--direct", PAFFLOW_CACHE=str(Path(scratch) / "cache"))
             for cache in ("cold", "warm")
         }
+        if options.against:
+            compare(folder / "brfss.toml", options.against, Path(scratch))
     for cache, cost in figures.items():
         print(f"{cache} cache: {cost} (targets: {MOST_SECONDS} s, {MOST_GB} GB)")
     return int(figures["cold"].seconds > MOST_SECONDS or figures["cold"].gigabytes > MOST_GB)

@@ -40,7 +40,7 @@ def with_codes(expression: Expression, mention: Mention, term: Term | None) -> M
     if not (term and term.labels):
         return mention
     labels, is_text = term.labels, term.kind == "text"
-    words = [text for text in mention.texts if not (text in labels or re.fullmatch(r"[-+\d. ]*", text))]
+    words = [text for text in mention.texts if not (text in labels or re.fullmatch(r" *[-+]?[\d.]* *", text))]
     known = listing(f"{code} = {shown(label)}" for code, label in labels.items())
     if mention.use != "equal":  # LIKE or lower() would see the codes, and be false for everybody
         for text in words:

@@ -30,7 +30,7 @@ def define(steps: Steps, definition: Definition, terms: dict[str, Term | None], 
     mentions = {start: with_codes(expression, each, terms[each.name]) for start, each in expression.mentions.items()}
     forms = {start: _form(steps, definition, each, terms[each.name], notes) for start, each in mentions.items()}
     sources = [term.labels for passed in expression.passed_on if (term := terms[passed])]
-    return replace(_computed(steps, definition, forms), labels=shared_labels(sources))
+    return replace(_computed(steps, definition, forms), labels=shared_labels(sources) if all(sources) else {})
 
 
 def _computed(steps: Steps, definition: Definition, forms: dict[int, tuple[str, str]]) -> Term:

@@ -92,7 +92,7 @@ def open_member(path: Path, entry: zipfile.ZipInfo) -> Iterator[bytes]:
     """Its bytes, in blocks. zipfile cannot undo Deflate64, and takes twice as long as ISA-L over Deflate."""
     if entry.compress_type not in (zipfile.ZIP_DEFLATED, _DEFLATE64):
         with zipfile.ZipFile(path) as archive, archive.open(entry) as member:
-            yield from iter(lambda: member.read(_BLOCK), b"")
+            yield from blocks_of(member)
         return
     with path.open("rb") as file:
         file.seek(max(0, entry.header_offset))
@@ -106,6 +106,14 @@ def open_member(path: Path, entry: zipfile.ZipInfo) -> Iterator[bytes]:
             yield block
     if (crc, size) != (entry.CRC, entry.file_size):
         raise zipfile.BadZipFile("a member does not match its checksum")
+
+
+def blocks_of(file: IO[bytes]) -> Iterator[bytes]:
+    try:
+        while block := file.read(_BLOCK):
+            yield block
+    except OSError as error:
+        raise error if error.errno else EOFError(error) from None  # bz2 has no error of its own
 
 
 def _inflate(file: IO[bytes]) -> Iterator[bytes]:

@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -101,7 +101,7 @@ class Packed:
         with self._damage_is_named(), ExitStack() as stack:
             blocks = stack.enter_context(closing(self._stored()))
             if self._compression:
-                blocks = _decompressed(stack.enter_context(self._compression.open(_as_file(blocks))))
+                blocks = archive.blocks_of(stack.enter_context(self._compression.open(_as_file(blocks))))
             yield _as_file(counted(blocks))
 
     @contextmanager
@@ -166,7 +166,7 @@ class Packed:
     def _stored(self) -> Any:
         if self._entry is None:
             with self.path.open("rb") as file:
-                yield from iter(partial(file.read, BLOCK // 4), b"")
+                yield from archive.blocks_of(file)
         elif self._entry.flag_bits & 1:
             raise PafflowError(f"{self.name} is locked with a password. Unpack it, and name the file inside.")
         else:
@@ -192,13 +192,6 @@ class Packed:
             raise PafflowError(
                 f"{self.name} is packed by a method that pafflow cannot undo. Unpack it, and name the file inside."
             ) from None
-
-
-def _decompressed(file: IO[bytes]) -> Iterator[bytes]:
-    try:
-        yield from iter(partial(file.read, BLOCK // 4), b"")
-    except OSError as error:
-        raise error if error.errno else EOFError(error) from None  # bz2 has no error of its own
 
 
 def _as_file(blocks: Iterator[bytes]) -> IO[bytes]:

@@ -97,3 +97,19 @@ def test_inputs_and_column_names():
     wanted = [(path, hashlib.sha256(path.read_bytes()).hexdigest(), path.stat().st_size) for path in paths]
     assert [(each.path, each.sha256, each.size) for each in list_inputs(data)] == wanted
     assert column_names(data) == ["id", "REPWT1", "REPWT2"]
+
+
+def test_more_files_than_may_be_open_at_once():
+    resource = pytest.importorskip("resource")
+    for at in range(300):
+        pl.DataFrame({"x": [2 * at, 2 * at + 1], "y": ["1", "refused" if at == 270 else "2"]}).write_parquet(
+            f"{at:03}.pq"
+        )
+    before = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (256, before[1]))
+    try:
+        assert read("*.pq") == list(range(600))
+        with refused("270.pq, row 2"):
+            read("*.pq", "y")
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, before)

@@ -125,3 +125,10 @@ def test_a_damaged_gzip_is_refused(damage):
 def test_a_late_value_with_a_line_break():
     rows = "".join(f'{at},"one\ntwo"\n' if at % 100_000 == 99_999 else f"{at},{'a' * 90}\n" for at in range(200_000))
     assert read(write("a.csv", "x,note\n" + rows), settings={"threads": 2}) == list(range(200_000))
+
+
+def test_a_long_value_is_read_or_named():
+    for text in ("w" * 200_000, '"' + "a line\n" * 30_000 + '"'):
+        assert read(write("a.csv", f"x,comment\n1,{text}\n,\n2,b\n")) == [1, 2]
+    with refused("line 3", "longer than 2,000,000"):
+        read(write("a.csv", f"x,comment\n1,a\n2,{'w' * 2_100_000}\n"))

@@ -241,3 +241,13 @@ def test_limits(monkeypatch):
 def test_a_terminal_code_in_a_label_is_text():
     Path("a.csv").write_text("id,g\n1,\x1b]0;title\x07a\n2,b\n")
     assert read("a.csv", "g") == ["\x1b]0;title\x07a", "b"]
+
+
+def test_implied_decimals():
+    layout = write("layout.csv", "name,start,end,Implied Decimals\nid,1,1,\nx,2,8,2\n")
+    path = write("a.dat", "10011100\n2      5\n3   -250\n4  12.5 \n5       \n")
+    (ids, values), loaded = load_table(path, ["id", "x"], layout=layout)
+    assert (ids, values) == ([1, 2, 3, 4, 5], [111, 0.05, -2.5, 12.5, None])
+    assert loaded.notes == ["The layout's implied decimals were applied to `x` (2)."]
+    with refused("line 2", "`two`"):
+        read(path, layout=write("layout.csv", "name,start,end,decimals\nx,2,8,two\n"))

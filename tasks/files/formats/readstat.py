@@ -88,6 +88,11 @@ class Statistical(Reader):
             with warnings.catch_warnings(action="ignore"):
                 texts = pd.read_stata(self._path, convert_categoricals=False, convert_dates=False, columns=[name])[name]
             return pl.Series([self._text(text, decoder) for text in texts], dtype=pl.String)
+        except UnicodeError:
+            raise PafflowError(
+                f"{self.name}: the long text in `{self._text(name, decoder)}` is not UTF-8, as the file says it is. "
+                "In Stata, convert the file with `unicode translate`, or shorten the column with `recast str2045`."
+            ) from None
         except (*_FAULTS, KeyError, struct.error) as error:
             raise self._damaged(first_line(error)) from None
 

@@ -1,0 +1,144 @@
+"""Tables of counts as people lay them out, in a workbook and saved from it as text."""
+
+import csv
+from pathlib import Path
+
+import openpyxl
+import pytest
+from reading_helpers import load_table, read, refused, write
+
+import pafflow
+
+pytestmark = pytest.mark.usefixtures("own_folder_and_cache")
+either = pytest.mark.parametrize("name", ["a.xlsx", "a.csv"])
+
+NAMES = ["age", "x", "y", "n"]
+YOUNG = [["young", 1, 1, 30], ["young", 1, 0, 20], ["young", 0, 1, 40], ["young", 0, 0, 110]]
+OLD = [["old", 1, 1, 60], ["old", 1, 0, 25], ["old", 0, 1, 50], ["old", 0, 0, 70]]
+ROWS = YOUNG + OLD
+MARGIN = [[*young[1:3], young[3] + old[3]] for young, old in zip(YOUNG, OLD, strict=True)]
+OUTLINE = [[None if at % 4 else row[0], *row[1:]] for at, row in enumerate(ROWS)]
+
+
+def saved(name, rows, merged=(), **cells):
+    if name.endswith(".csv"):
+        with Path(name).open("w", newline="") as file:
+            csv.writer(file).writerows([*row, *[None] * (max(map(len, rows)) - len(row))] for row in rows)
+        return name
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for place in merged:
+        book.active.merge_cells(place)
+    for place, value in cells.items():
+        book.active[place] = value
+    book.save(name)
+    return name
+
+
+def table(path, **options):
+    columns, loaded = load_table(path, NAMES, **options)
+    return [list(row) for row in zip(*columns, strict=True)], " ".join(loaded.notes)
+
+
+def test_merged_cells_hold_for_all_their_rows():
+    path = saved("a.xlsx", [[], [None, *NAMES], *([None, *row] for row in OUTLINE)], ["B3:B6", "B7:B10", "C3:C4"])
+    rows, notes = table(path)
+    assert rows == ROWS and "merged cell of `age`, `x`" in notes
+    results = pafflow.estimate(path, count="n", design="case-control", model="y ~ x + age", exposure="x")
+    assert results.estimates["paf"][0] == pytest.approx(0.364, abs=5e-4)
+
+
+@either
+def test_a_label_written_once_for_a_block_is_named(name):
+    path = saved(name, [NAMES, *OUTLINE])
+    fill = "last_value(age IGNORE NULLS) OVER (ROWS UNBOUNDED PRECEDING)"
+    with refused("`age`", "merged cells", fill):
+        table(path)
+    assert table(path, variables={"age": fill})[0] == ROWS
+    assert table(path, variables={"age": "age"})[0] == OUTLINE
+
+
+@either
+@pytest.mark.parametrize(
+    "below",
+    [
+        [[], ["Source: made up. * provisional"]],
+        [["* provisional"], ["Counts of under ten are not shown"]],
+        [[], ["Source:", "made up"], [], ["Table 1"], [None, "p < 0.05"]],
+        [[], [], [None, None, None, 3.2]],
+    ],
+)
+def test_footnotes_are_no_rows(name, below):
+    rows, notes = table(saved(name, [NAMES, *ROWS, *below]))
+    assert rows == ROWS and "below the table" in notes
+
+
+@either
+def test_last_rows_that_are_people_stay(name):
+    for last in (["old", None, None, None], ["New Mexico", None, None, None], [None, None, None, 3]):
+        assert table(saved(name, [NAMES, *ROWS, last])) == ([*ROWS, last], "")
+    assert table(saved(name, [NAMES, *YOUNG, [], *OLD])) == (ROWS, "")
+
+
+@either
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [*ROWS, ["Total", None, None, 405]],
+        [*ROWS, [], ["Grand total", 4, 4, 405]],
+        [*ROWS, [None, None, None, 405]],
+        [*YOUNG, ["young Total", None, None, 200], *OLD, ["old Total", None, None, 205], ["Total", None, None, 405]],
+        [*(["All ages", *row] for row in MARGIN), *ROWS],
+    ],
+)
+def test_rows_of_totals_are_left_out(name, rows):
+    path = saved(name, [NAMES, *rows])
+    found, notes = table(path)
+    assert found == ROWS and "totals were left out" in notes
+    assert sum(read(path, "n")) == 405  # without the column that names them
+
+
+@either
+def test_totals_that_are_asked_for_stay(name):
+    path = saved(name, [NAMES, *ROWS, *(["Total", *row] for row in MARGIN)])
+    (counts, kept), loaded = load_table(path, ["n", ("age = 'Total'", "condition")], where="age = 'Total'")
+    assert ([count for count, keep in zip(counts, kept, strict=True) if keep], loaded.notes) == ([90, 45, 90, 180], [])
+    (_, ages), loaded = load_table(path, ["n", ("age", "label")])
+    assert ages[8:] == ["Total"] * 4 and "twice" in loaded.notes[0]
+
+
+@either
+def test_a_level_that_only_sounds_like_a_total_stays(name):
+    rows = [*ROWS, ["ALL", 1, 1, 0], ["ALL", 1, 0, 405], ["Total", 0, 0, 12]]
+    assert table(saved(name, [NAMES, *rows])) == (rows, "")
+
+
+@either
+def test_a_header_of_two_rows(name):
+    merged = ["A1:A2", "B1:C1", "D1:D2"]
+    assert table(saved(name, [["age", "Answers", None, "n"], [None, "x", "y", None], *ROWS], merged))[0] == ROWS
+    wide = [["age", "Exposed", None, "Other", None], [None, *["cases", "controls"] * 2], ["young", 30, 20, 40, 110]]
+    assert load_table(saved(name, wide), ["age", "Exposed cases", "Other controls"])[0] == [["young"], [30], [110]]
+    with refused("`smokes`", "second row of the header"):
+        table(saved(name, [NAMES, ["group", "smokes", "ill", "people"], *ROWS]))
+
+
+def test_a_stray_cell_is_named_before_memory_is_taken():
+    with refused("a.xlsx", "XFD1048576"):
+        table(saved("a.xlsx", [NAMES, *ROWS], XFD1048576="x"))
+    with refused("A900000", "ZZ3"):
+        table(saved("a.xlsx", [NAMES, *ROWS], A900000="x", ZZ3=1))
+    assert table(saved("a.xlsx", [NAMES, *ROWS], H5000="x"))[0] == ROWS
+
+
+def test_an_empty_cell_with_a_format_is_no_stray():
+    book = openpyxl.load_workbook(saved("a.xlsx", [NAMES, *ROWS]))
+    book.active["XFD1048576"].number_format = "0.00"
+    book.save("a.xlsx")
+    assert table("a.xlsx") == (ROWS, "")
+
+
+def test_a_stray_quote_is_no_footnote():
+    with refused("quote"):
+        read(write("a.csv", 'id,x\n1,2\n\n"3 is a row,4\n5,6\n'))
