@@ -154,3 +154,32 @@ def test_conditional_logistic_regression(sets):
     assert row(results.models)["minus_2_log_likelihood"] == approx(r["deviance"], rel=1e-9)
     patterns = results.unsuppressed["patterns"].filter(pl.col("pattern").str.contains('"spontaneous":2'))
     assert patterns["log_ratio"].to_list() == approx([r["two"]] * len(patterns), rel=1e-7)
+
+
+def test_vaish_and_khavjous_approximation():
+    agrees(row(nhanes(variance="vaish")), from_r("vaish"))
+
+
+def schools(data=DATA / "schools.csv", fpc="schools_in_stratum", **keys):
+    design = {"type": "survey", "weight": "pw", "strata": "stype", "fpc": fpc}
+    return pafflow.estimate(data, model="missed_target ~ poor + ell", exposure="poor", design=design, **keys)
+
+
+@pytest.mark.parametrize("variance", ["taylor", "jackknife"])
+@pytest.mark.parametrize("fpc", ["schools_in_stratum", "fraction"])
+def test_a_finite_population(variance, fpc):
+    fraction = {"fraction": "if(stype = 'E', 100, 50) / schools_in_stratum"}
+    agrees(row(schools(fpc=fpc, variables=fraction, variance=variance)), from_r(f"fpc {variance}"))
+
+
+@pytest.mark.parametrize(
+    ("size", "message"),
+    [
+        ("nullif(schools_in_stratum, 4421)", "is missing or not above 0 in the strata E"),
+        ("schools_in_stratum + ell", "is not the same for everyone"),
+        ("if(stype = 'H', 0.1, schools_in_stratum)", "is below the number of PSUs in the sample in the strata H"),
+    ],
+)
+def test_a_population_size_that_cannot_be(size, message):
+    with pytest.raises(pafflow.PafflowError, match=message):
+        schools(fpc="size", variables={"size": size})

@@ -120,3 +120,34 @@ def test_afclogit_example_recovers_the_truth():
     truth = (1 - np.exp(-1)) * (sampled * x).sum() / sampled.sum()
     assert abs(found["paf"] - truth) < 2.5 * found["paf_se"] < 0.04
     assert found["paf"] == approx(1 - expit(-6 + u + z).sum() / risk.sum(), abs=0.05)
+
+
+BENICHOU = GROUPED | {
+    "age3": "CASE WHEN age < '45' THEN '25-44' WHEN age < '55' THEN '45-54' ELSE '55+' END",
+    "drinks": "alcohol <> '0-39'",
+    "either": "alcohol <> '0-39' OR tobacco <> '0-9'",
+}
+
+
+@pytest.mark.parametrize(
+    ("terms", "exposure", "paf"),
+    [
+        ("age3 * tobacco3 * heavy", "heavy", 0.37966),
+        ("age3 * tobacco3 * drinks", "drinks", 0.69955),
+        ("age3 * (tobacco3 + alcohol)", "alcohol", 0.72576),
+        ("age3 * tobacco3 * alcohol", "alcohol", 0.70080),
+        ("age3 * either", "either", 0.86817),
+    ],
+)
+def test_benichous_models_in_which_an_odds_ratio_is_infinite(terms, exposure, paf):
+    reference = {"alcohol": "0-39"} if exposure == "alcohol" else None
+    keys = {"design": "case-control", "count": "n", "variables": BENICHOU, "reference": reference}
+    found = row(pafflow.estimate(DATA / "esoph.csv", model=f"case ~ {terms}", exposure=exposure, **keys))
+    assert found["paf"] == approx(paf, abs=5e-6)
+    assert 0.03 < found["paf_se"] < 0.08
+
+
+def test_the_textbook_result_is_not_called_unreliable():
+    keys = {"design": "case-control", "count": "n", "reference": {"alcohol": "0-39", "tobacco": "0-9"}}
+    model, exposure = "case ~ alcohol + tobacco + age", ["alcohol", "tobacco"]
+    assert not pafflow.estimate(DATA / "esoph.csv", model=model, exposure=exposure, **keys).estimates["flag"].count()

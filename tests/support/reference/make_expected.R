@@ -1,9 +1,9 @@
 # Makes expected.csv and replicate_factors.csv. Run it from the repository root:
-#   Rscript tests/estimates/reference/make_expected.R
+#   Rscript tests/support/reference/make_expected.R
 # Estimates come from glm() and clogit(). A PSU's influence is a numeric derivative, from refits with its weights
 # nudged, and the survey package turns those into variances. No formula is shared with pafflow.
 suppressMessages({library(survey); library(survival); library(splines)})
-here <- "tests/estimates/reference"
+here <- "tests/support/reference"
 expected <- NULL
 keep <- function(case, values) {
   expected <<- rbind(expected, data.frame(case = case, column = names(values), value = sprintf("%.12g", values)))
@@ -132,5 +132,38 @@ for (set in c("stratum", "parity")) {
   log_ratio <- c(0, coef(fit)[1:2])[infert$spontaneous + 1]
   keep(paste("clogit", set), c(paf = 1 - mean(exp(-log_ratio[infert$case == 1])), deviance = -2 * fit$loglik[2],
                                setNames(coef(fit), c("one", "two", "induced"))))
+}
+
+# Vaish and Khavjou: svyratio() gives the exposed share p, svyglm() the ratio, and the crude ratio their correlation.
+elders <- subset(update(whole, case = HI_CHOL * 1), old)
+adjusted <- svyglm(model, elders, family = quasipoisson(), control = list(epsilon = 1e-14))
+sums <- svytotal(~I(case * 0 + 1) + case + female + I(case * female), elders)
+names(sums) <- dimnames(attr(sums, "var"))[[1]] <- dimnames(attr(sums, "var"))[[2]] <- c("N", "Y", "E", "YE")
+inverse <- exp(-coef(adjusted)[[2]])
+vaish_se <- function(share) {
+  both <- svycontrast(sums, list(p = share, inverse = quote((Y - YE) / (N - E) / (YE / E))))
+  parts <- c((1 - inverse) * SE(both)[[1]], -coef(both)[[1]] * inverse * SE(adjusted)[[2]])
+  sqrt(drop(parts %*% cov2cor(vcov(both)) %*% parts))
+}
+keep("vaish", c(paf_se = vaish_se(quote(YE / Y)), attributable_se = vaish_se(quote(YE / N)) * coef(sums)[["N"]]))
+
+schools <- read.csv("data/schools.csv")
+finite <- svydesign(~1, strata = ~stype, weights = ~pw, fpc = ~schools_in_stratum, data = schools)
+missed <- function(w) c(paf = paf(totals(schools, w, missed_target ~ poor + ell, function(data) transform(data, poor = 0))))
+z <- sapply(1:200, function(j) (missed(schools$pw * (1 + 1e-4 * (1:200 == j))) - missed(schools$pw * (1 - 1e-4 * (1:200 == j)))) / 2e-4)
+keep("fpc taylor", c(missed(schools$pw), paf_se = SE(svytotal(z / schools$pw, finite))[[1]]))
+keep("fpc jackknife", by_replicates(as.svrepdesign(finite, "JKn", mse = TRUE), missed))
+
+imputed <- read.csv("data/nhanes_imputed.csv.gz")
+each <- sapply(1:5, function(number) {
+  data <- imputed[imputed$.imp == number, ]
+  linearized(function(w) {
+    t <- sapply(0:1, function(older) totals(data[data$older == older, ], w[data$older == older], model, no_women))
+    c(paf = paf(rowSums(t)), difference = paf(t[, 2]) - paf(t[, 1]), coefficient = t[["beta", 2]])
+  }, data$WTMEC2YR, data$SDMVSTRA, data$SDMVPSU)
+})
+for (name in c("paf", "difference", "coefficient")) {
+  pooled <- mice::pool.scalar(each[name, ], each[paste0(name, "_se"), ]^2, n = 16, k = 0)
+  keep(paste("imputed", name), c(value = pooled$qbar, se = sqrt(pooled$t), df = pooled$df, lambda = pooled$r / (1 + pooled$r)))
 }
 write.csv(expected, file.path(here, "expected.csv"), row.names = FALSE, quote = 1)
