@@ -1,0 +1,104 @@
+"""What smoothed rows say: flags for what they rest on, notes, and the direct estimates beside them."""
+
+import numpy as np
+
+from pafflow.config.flags import Flags
+from pafflow.notes import Note
+from pafflow.tasks.estimates.flags import UNEVEN
+from pafflow.tasks.estimates.summary import Estimates
+from pafflow.tasks.results.remarks import FEW_CASES, Flag, Remark
+from pafflow.tasks.results.smoothing import FEW_EXPOSED_PEOPLE, FEW_NEIGHBOURS, SmoothFlag, SmoothRemark
+from pafflow.tasks.smoothing.pools import SmoothedPool
+from pafflow.tasks.statistics.arrays import Floats, Mask
+from pafflow.tasks.statistics.estimators import CASES
+from pafflow.tasks.statistics.intervals import effective_cases
+
+OF_OWN_CASES = (Flag.FEW_CASES, Flag.FEW_EXPOSED_CASES, Flag.FEW_UNEXPOSED_CASES, Flag.UNEVEN_WEIGHTS, Flag.THIN_CELLS)
+MUCH = 0.25  # of a total's cases
+FAR = 3.5  # standard errors of the direct estimate
+
+
+def describe_smoothed(
+    estimates: Estimates, direct: Estimates, pools: list[SmoothedPool], own_weight: Floats, limits: Flags
+) -> None:
+    """Changes `estimates`, which were summarised as if each cell had been fitted alone."""
+    numbers, groups = estimates.numbers, estimates.groups
+    exposed, few_cells, few_cases = np.zeros((3, *own_weight.shape))
+    for pool in pools:
+        members = [cell.index for cell in pool.cells]
+        exposed[members] = [cell.exposed for cell in pool.cells]
+        few_cells[members] = pool.informative < FEW_NEIGHBOURS
+        few_cases[members] = _too_few(pool.case_sums, numbers.needs_unexposed, limits)
+    exposed = np.array([exposed[group.cells].sum(axis=0) for group in groups])
+    own_weight, few_cells, few_cases = _by_cases(estimates, np.stack([own_weight, few_cells, few_cases]))
+
+    # A scenario that changes nobody has a PAF of exactly 0. An exposure that nobody in the sample has may not.
+    is_scenario = np.array([target.may_change_nothing for target in estimates.patterns.plan.targets])
+    estimated = numbers.estimable & ~(is_scenario & (numbers.paf.value == 0) & (numbers.paf.se == 0))
+    estimates.flags = {
+        SmoothFlag.FEW_EXPOSED(): estimated & (exposed < FEW_EXPOSED_PEOPLE),
+        SmoothFlag.FEW_CELLS(): estimated & (few_cells > MUCH),
+        SmoothFlag.FEW_CASES(): estimated & (few_cases > MUCH),
+        SmoothFlag.UNUSUAL(): _unusual(estimates, direct),
+    } | {flag: rows for flag, rows in estimates.flags.items() if flag.code not in OF_OWN_CASES}
+    estimates.notes = [[note for note in notes if note.code is not Remark.USE_FEWER_CELLS] for notes in estimates.notes]
+
+    caseless, unexposed = numbers.cases == 0, estimated & (exposed == 0) & (numbers.paf.value == 0)
+    _note(estimates, SmoothRemark.NO_CASES(), estimated & caseless)
+    _note(estimates, SmoothRemark.ROUGH_COUNT(), estimated & ~caseless & (numbers.cases < FEW_CASES))
+    _note(estimates, SmoothRemark.NOBODY_EXPOSED(), unexposed)
+    _tidy(estimates, caseless, unexposed)
+
+    paf = direct.numbers.paf
+    estimates.columns = {
+        "direct_paf": paf.value,
+        "direct_paf_se": paf.se,
+        "direct_paf_lower": paf.lower,
+        "direct_paf_upper": paf.upper,
+        "direct_status": list(direct.status),
+        "own_weight": np.where(numbers.estimable, own_weight, np.nan),
+    }
+
+
+def _too_few(case_sums: Floats, needs_unexposed: Mask, limits: Flags) -> Mask:
+    """The rule for a direct estimate's cases, put to those of a whole pool."""
+    counts, effective = case_sums[..., 0], effective_cases(*np.moveaxis(case_sums, -1, 0))
+    few = counts < [limits.min_exposed_cases, limits.min_unexposed_cases]
+    few |= effective < np.minimum(limits.min_effective_cases, UNEVEN * counts)
+    return few[:, 0] | (few[:, 1] & needs_unexposed) | (counts.sum(axis=1) < FEW_CASES)
+
+
+def _by_cases(estimates: Estimates, of_cells: Floats) -> Floats:
+    """Each row's average over its cells, by their cases: (..., cells, targets) to (..., groups, targets)."""
+    cases = np.array([result.totals.value[0, CASES] for result in estimates.results])
+    weights = [(group.cells, np.nan_to_num(group.case_weights * cases[group.cells])) for group in estimates.groups]
+    return np.stack([weight @ of_cells[:, cells] / weight.sum() for cells, weight in weights], axis=1)
+
+
+def _unusual(estimates: Estimates, direct: Estimates) -> Mask:
+    """Where a sound direct estimate contradicts the smoothed one, the model of the pool does not suit the row."""
+    own, smoothed = direct.numbers.paf, estimates.numbers.paf
+    sound = np.ones(own.value.shape, dtype=bool)
+    for flag, rows in direct.flags.items():
+        if flag.code in (*OF_OWN_CASES, Flag.FEW_DF, Flag.IN_LIMIT, Flag.CELLS_WITHOUT_ESTIMATE):
+            sound &= ~rows
+    gap = np.abs(np.log((1 - own.value) / (1 - smoothed.value)))
+    return sound & (gap > FAR * np.maximum(own.se / (1 - own.value), smoothed.se / (1 - smoothed.value)) + 1e-9)
+
+
+def _note(estimates: Estimates, note: Note, rows: Mask) -> None:
+    for row in np.flatnonzero(rows):
+        estimates.notes[row].append(note)
+
+
+def _tidy(estimates: Estimates, caseless: Mask, unexposed: Mask) -> None:
+    """Take out the risk that stood in for no cases, and limits that would pass for certainty."""
+    numbers = estimates.numbers
+    prevalence, count, paf = numbers.prevalence, numbers.attributable, numbers.paf
+    for each in (numbers.weighted_cases, prevalence.value, prevalence.se, count.value):
+        each[caseless] *= 0
+    numbers.exposed_among_cases.blank(caseless)
+    for each in (count.se, count.lower, count.upper):
+        each[caseless | unexposed] = np.nan
+    for each in (paf.se, paf.lower, paf.upper, *(limit for both in numbers.intervals.values() for limit in both)):
+        each[unexposed] = np.nan
