@@ -35,11 +35,11 @@ class Smoothed(Approach):
 
     def plan(self, analysis: Analysis, columns: Columns, loader: Loader) -> Plan:
         if analysis.variance not in VARIANCES:
-            raise PafflowError(f'`smooth` does not work with variance = "{analysis.variance}". Use variance = "taylor".')
+            raise PafflowError(
+                f'`smooth` does not work with variance = "{analysis.variance}". Use variance = "taylor".'
+            )
         if analysis.small_sample:
             raise PafflowError("`small_sample` is for rows that rest on their own cases. With `smooth`, remove it.")
-        if loader.config.data.imputation:
-            raise PafflowError("`smooth` does not work with `imputation`. Remove one of the two.")
         return super().plan(analysis, columns, loader)
 
     def fit(self, patterns: Patterns, runner: Runner) -> list[CellResult]:

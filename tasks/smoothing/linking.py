@@ -1,8 +1,9 @@
-"""Giving the smoothed cells' totals the errors of their ratios, keyed so that totals and contrasts see what is shared."""
+"""The errors of the smoothed ratios, keyed so that totals and contrasts see what cells share."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pafflow.tasks.fitting.cell_result import CellResult
 from pafflow.tasks.results.schema import Labels
@@ -20,7 +21,9 @@ OWN = 1 << 31  # among a cell's own keys, beyond those of its people
 class Linked:
     results: list[CellResult]
     own_weight: Floats  # (cells, targets)
-    correlation: Floats  # (targets,): of the departures of cells with the same labels in `smooth`. NaN if there are none
+    correlation: (
+        Floats  # (targets,): of the departures of cells with the same labels in `smooth`. NaN if there are none
+    )
 
 
 def link_cells(pools: list[SmoothedPool], direct: list[CellResult], labels: list[Labels]) -> Linked:
@@ -46,7 +49,7 @@ def link_cells(pools: list[SmoothedPool], direct: list[CellResult], labels: list
             pooled = np.maximum(_pooled_variance(pool, errors) * (1 - errors.own_weight**2), 0.0)
             echoed = cell.noise.variance() if cell.noise else 0.0
             own = errors.noise * (1 - echoed) + errors.unseen * (1 - shares.sum(axis=0)) + errors.doubt
-            keys = [
+            keys: list[ArrayLike] = [
                 own_keys(cell.index, 1) + OWN,
                 correlation.FITS + (number << 20) + np.arange(errors.shared.shape[1]),
                 *([correlation.LEVELS + (place << 32) + each[cell.index]] for place, each in enumerate(factors)),
@@ -60,7 +63,9 @@ def link_cells(pools: list[SmoothedPool], direct: list[CellResult], labels: list
 
     # A cell's cases count in the pool's ratio too.
     own_weight = weight + (1 - weight) * pool_weight
-    return Linked(results, own_weight, shares.sum(axis=0) if len(set(labels)) < len(labels) else np.nan * shares.sum(axis=0))
+    return Linked(
+        results, own_weight, shares.sum(axis=0) if len(set(labels)) < len(labels) else np.nan * shares.sum(axis=0)
+    )
 
 
 def _factors(labels: list[Labels]) -> list[Ints]:

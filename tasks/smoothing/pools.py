@@ -13,7 +13,7 @@ from pafflow.tasks.smoothing.numerics.correlation import echo
 from pafflow.tasks.smoothing.numerics.design_effect import clustering_effect, weighting_effect
 from pafflow.tasks.smoothing.numerics.directions import choose_directions
 from pafflow.tasks.smoothing.numerics.fractions import Errors, cell_fractions, split_error
-from pafflow.tasks.smoothing.numerics.pool import Limits, Pool
+from pafflow.tasks.smoothing.numerics.pool import Pool, RiskLimits, linear_predictor
 from pafflow.tasks.smoothing.numerics.posterior import Posterior, find_posterior
 from pafflow.tasks.smoothing.numerics.spread import Spread
 from pafflow.tasks.statistics.arrays import Floats
@@ -70,13 +70,15 @@ class _Smoother:
         if fit:
             reported = {target.counterfactual: self.differences[target.counterfactual] for target in self.targets}
             directions, own = choose_directions(pool, fit, reported)
-            shares, a = pool.shares(fit.basis.z @ fit.parameters + fit.likelihood.offset), fit.model.x @ directions
+            shares, a = pool.shares(linear_predictor(fit, fit.parameters)), fit.model.x @ directions
             effect, scores = weighting_effect(pool, shares, a), None
-            if self.patterns.replicates or self.patterns.study.sampling.psu and (self.patterns.links.cluster >= 0).any():
+            if self.patterns.replicates or (
+                self.patterns.study.sampling.psu and (self.patterns.links.cluster >= 0).any()
+            ):
                 clustering, scores = clustering_effect(pool, shares, a, self.patterns.variance.of_totals)
                 effect *= clustering
             if posterior := find_posterior(pool, fit, directions, effect):
-                limits, ratios = Limits(fit), [self._one_ratio(fit, target) for target in self.targets]
+                limits, ratios = RiskLimits(fit), [self._one_ratio(fit, target) for target in self.targets]
                 obstacles = list(map(self._obstacle, self.targets))
                 return replace(
                     smoothed,
@@ -93,7 +95,8 @@ class _Smoother:
     def _fit(self) -> Fit | None:
         """Splines get their knots from the whole pool."""
         pool, across = self.pool, listing(self.patterns.plan.analysis.smooth)
-        matrices = [model.matrix(pool.patterns, np.bincount(pool.pattern, pool.n)) for model in self.patterns.models]
+        people = np.bincount(pool.pattern, pool.n).astype(float)
+        matrices = [model.matrix(pool.patterns, people) for model in self.patterns.models]
         models = [
             replace(each, formula=str(SmoothRemark.MODEL(each.formula, across)), x=each.x[pool.pattern])
             for each in matrices
@@ -122,7 +125,7 @@ class _Smoother:
     def _cell(
         self,
         place: int,
-        limits: Limits,
+        limits: RiskLimits,
         posterior: Posterior,
         ratios: list[Floats],
         obstacles: list[Note | None],
@@ -137,7 +140,13 @@ class _Smoother:
         paf, influence, gradient = cell_fractions(posterior, place, x, cell.rows.weight, limit, worlds, self.targets)
         known = np.isfinite(paf)
         influence[:, ~known], gradient[~known] = 0.0, 0.0
-        why = Obstacle.NO_LIMIT() if fit.in_limit else Obstacle.ALIASED() if fit.basis.dropped.size else Obstacle.OVERFLOW()
+        why = (
+            Obstacle.NO_LIMIT()
+            if fit.in_limit
+            else Obstacle.ALIASED()
+            if fit.basis.dropped.size
+            else Obstacle.OVERFLOW()
+        )
 
         values, covariance = posterior.coefficients(place), posterior.coefficient_covariance(place)
         kept, terms, contrasts = fit.basis.kept, fit.model.terms, np.array(ratios)
@@ -159,7 +168,9 @@ class _Smoother:
         errors = split_error(posterior, place, gradient)
         return replace(bare, result=result, errors=errors, noise=scores and echo(scores, errors.on_scores))
 
-    def _without_estimate(self, cell: Cell, paf: Floats | float = np.nan, influence: Floats | float = 0.0) -> SmoothedCell:
+    def _without_estimate(
+        self, cell: Cell, paf: Floats | float = np.nan, influence: Floats | float = 0.0
+    ) -> SmoothedCell:
         """The cell's counts, and its attributable cases if a PAF is given, with each row's influence on it."""
         rows, direct = cell.rows, self.direct[cell.index]
         case = (rows.case if rows.case.any() else np.full(len(rows.case), NO_RISK))[:, None]

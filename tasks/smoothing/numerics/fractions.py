@@ -27,7 +27,13 @@ class Errors:
 
 
 def cell_fractions(
-    posterior: Posterior, cell: int, x: Floats, weight: Floats, limit: Floats, worlds: dict[int, World], targets: list[Target]
+    posterior: Posterior,
+    cell: int,
+    x: Floats,
+    weight: Floats,
+    limit: Floats,
+    worlds: dict[int, World],
+    targets: list[Target],
 ) -> tuple[Floats, Floats, Floats]:
     """The posterior mean of each PAF, of each row's influence on it (rows, targets), and of its gradient."""
     points = posterior.shared + sigma_points(posterior.u[cell], posterior.covariance[cell]) @ posterior.directions.T
@@ -35,7 +41,11 @@ def cell_fractions(
     predictor -= (predictor + limit[:, None]).max(axis=0)
     risk = np.exp(predictor + limit[:, None])
     total = weight @ risk
-    paf, influence, gradient = np.zeros(len(targets)), np.zeros((len(x), len(targets))), np.zeros((len(targets), x.shape[1]))
+    paf, influence, gradient = (
+        np.zeros(len(targets)),
+        np.zeros((len(x), len(targets))),
+        np.zeros((len(targets), x.shape[1])),
+    )
     for index, (difference, other_limit) in worlds.items():
         other = np.exp(predictor - difference @ points.T + other_limit[:, None])
         left = weight @ other / total

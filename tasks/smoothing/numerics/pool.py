@@ -98,12 +98,17 @@ class ProfilePoisson(Poisson):
         return super().separated_rows(z - z[anchor[run_index(self._starts, len(z))]])
 
 
-class Limits:
+def linear_predictor(fit: Fit, parameters: Floats) -> Floats:
+    return np.where(fit.likelihood.used, fit.basis.z @ parameters, -np.inf)
+
+
+class RiskLimits:
     """What the shared fit's limit adds to log risks: 0, −∞, or NaN where the fit cannot say."""
 
     def __init__(self, fit: Fit) -> None:
         self.fit, x, likelihood = fit, fit.model.x, fit.likelihood
-        self.observed = self._of_all = np.zeros(len(x))
+        self.observed: Floats = np.zeros(len(x))
+        self._of_all = self.observed
         if fit.in_limit:
             self._basis = orthogonal_basis(x, likelihood.used)
             self._growing = self._basis.residuals(*likelihood.growing(x))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pafflow.tasks.smoothing.numerics.evidence import Evidence, apply, gather_evidence
-from pafflow.tasks.smoothing.numerics.pool import Pool
+from pafflow.tasks.smoothing.numerics.pool import Pool, linear_predictor
 from pafflow.tasks.smoothing.numerics.spread import Spread, integrate_spread
 from pafflow.tasks.statistics.arrays import Floats
 from pafflow.tasks.statistics.models.fit import Fit
@@ -52,7 +52,7 @@ def find_posterior(pool: Pool, fit: Fit, directions: Floats, effect: Floats) -> 
     u, prior = np.zeros((len(pool.cells), count)), np.full((len(pool.cells), count), FIRST_VARIANCE)
     covariance = prior[:, :, None] * np.eye(count) / 100
     for iteration in range(MOST_ITERATIONS):
-        evidence = gather_evidence(pool, z, a, z @ parameters + fit.likelihood.offset, u, covariance, effect)
+        evidence = gather_evidence(pool, z, a, linear_predictor(fit, parameters), u, covariance, effect)
         spreads, before = [], np.sqrt(prior)
         for direction in range(count):
             spreads.append(integrate_spread(evidence, prior, direction))
