@@ -53,7 +53,9 @@ def within(analysis: str) -> Iterator[None]:
 def load_source(loader: Loader, plan: Callable[[Analysis, Columns, Loader], Plan]) -> Source:
     config = loader.config
     study = study_for(config.design)
-    declared = categorical_columns(loader.frame, config.data, loader.cache) - {name.lower() for name in config.variables}
+    declared = categorical_columns(loader.frame, config.data, loader.cache) - {
+        name.lower() for name in config.variables
+    }
     sampling, columns, plans = study.sampling, Columns(categories=declared), []
     for analysis in config.analysis:
         with within(analysis.name):

@@ -108,7 +108,7 @@ class RiskLimits:
     def __init__(self, fit: Fit) -> None:
         self.fit, x, likelihood = fit, fit.model.x, fit.likelihood
         self.observed: Floats = np.zeros(len(x))
-        self._of_all = self.observed
+        self._of_all: Floats = self.observed
         if fit.in_limit:
             self._basis = orthogonal_basis(x, likelihood.used)
             self._growing = self._basis.residuals(*likelihood.growing(x))
