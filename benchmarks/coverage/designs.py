@@ -1,7 +1,7 @@
 """The coverage study: how often pafflow's 95% intervals hold the true PAF, in synthetic samples.
 
-python benchmarks/coverage_study.py            prints the tables of docs/coverage.md
-python benchmarks/coverage_study.py --write    also puts them, and the plot, into the docs
+python benchmarks/coverage/designs.py            prints the tables of docs/coverage.md
+python benchmarks/coverage/designs.py --write    also puts them, and the plot, into the docs
 """
 
 import argparse
@@ -20,7 +20,7 @@ import simulations as sim
 
 import pafflow
 
-DOCS = Path(__file__).parent.parent / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 AT_ONCE = 500  # samples in one run, each as a cell
 DESIGNS = {
     **{f"survey, n = {n:,}": sim.survey(n) for n in (100, 300, 700, 1200, 2500, 8000)},
@@ -29,9 +29,14 @@ DESIGNS = {
     **{f"survey, 65% exposed, n = {n:,}": sim.survey(n, exposed=0.65) for n in (400, 1000, 3000)},
     **{f"survey, {psus} PSUs, n = 3,000": sim.survey(3000, clusters=psus) for psus in (4, 8, 16, 60)},
     "survey, 60 PSUs, n = 300": sim.survey(300, clusters=60),
-    **{f"cohort, n = {n:,}": sim.cohort(n) for n in (150, 600, 2000)},
+    **{f"survey, three levels, n = {n:,}": sim.three_levels(n) for n in (400, 1500)},
+    "survey, a third fall back, n = 2,500": sim.rare_group(2500, ["- rare"]),
+    "survey, a third in the limit, n = 2,500": sim.rare_group(2500, []),
+    **{f"cohort, n = {n:,}": sim.cohort(n) for n in (150, 300, 600, 2000)},
+    **{f"cohort, 65% exposed, n = {n:,}": sim.cohort(n, exposed=0.65) for n in (300, 600)},
     "cohort, 50 clusters, n = 2,000": sim.cohort(2000, clusters=50),
     **{f"case-control, {n} cases": sim.case_control(n) for n in (20, 60, 200, 1000)},
+    **{f"case-control, 65% exposed, {n} cases": sim.case_control(n, exposed=0.65) for n in (30, 60, 120)},
     "case-control, Greenland-Drescher, 200 cases": sim.case_control(200, "greenland-drescher"),
     "case-control, frequency-matched, 200 cases": sim.case_control(200, frequency_matched=True),
     "case-control, weights and clusters, 200 cases": sim.weighted_case_control(200),
@@ -39,15 +44,26 @@ DESIGNS = {
     **{f"two-phase, {n} cases in phase two": sim.two_phase(n) for n in (20, 60, 200)},
 }
 TOTALS = {f"n = 3 × {n:,}": sim.age_groups(n, clusters=60) for n in (120, 600, 3000)}
+MANY = {
+    f"total of {cells} cells, {exposed:.0%} exposed, n = {n:,} each": sim.many_cells(cells, n, exposed)
+    for cells, n, exposed in (
+        (100, 100, 0.65),
+        (100, 250, 0.65),
+        (20, 250, 0.65),
+        (40, 800, 0.65),
+        (100, 100, 0.1),
+        (40, 300, 0.1),
+    )
+}
 PREVALENCES = {f"{prevalence:.0%}": sim.survey(3000, prevalence, 60) for prevalence in (0.05, 0.2, 0.45)}
 VARIANCES = ("taylor", "vaish", "bonferroni", "jackknife")
 
 
-def analyse(name: str, simulation: sim.Simulation, samples: int, **keys: Any) -> Iterator[Any]:
+def analyse(name: str, simulation: sim.Simulation, samples: int, at_once: int = AT_ONCE, **keys: Any) -> Iterator[Any]:
     """The same name gives the same samples, whatever the keys."""
     rng = np.random.default_rng(zlib.crc32(name.encode()))
-    for start in range(0, samples, AT_ONCE):
-        data = simulation.draw(rng, min(AT_ONCE, samples - start))
+    for start in range(0, samples, at_once):
+        data = simulation.draw(rng, min(at_once, samples - start))
         yield pafflow.estimate(data, **{"model": sim.MODEL, "exposure": "x", "by": "sample"} | simulation.keys | keys)
 
 
@@ -90,16 +106,25 @@ def of_totals(name: str, simulation: sim.Simulation, samples: int, **keys: Any) 
     return summaries
 
 
+def of_many(name: str, samples: int, **keys: Any) -> dict[str, Any]:
+    """A fifth of the samples, as each takes so many fits."""
+    runs = analyse(name, MANY[name], samples // 5, at_once=50, **keys)
+    return summarise(pl.concat(run.estimates.filter(group="All") for run in runs), MANY[name].truth["All"])
+
+
 def of_name(name: str, samples: int, small_sample: bool) -> dict[str, dict[str, Any]]:
     if name in TOTALS:
         return of_totals(name, TOTALS[name], samples, small_sample=small_sample)
+    if name in MANY:
+        return {name: of_many(name, samples, small_sample=small_sample)}
     return {name: of_cells(name, DESIGNS[name], samples, small_sample=small_sample)}
 
 
 def study(pool: Executor, samples: int, small_sample: bool) -> dict[str, dict[str, Any]]:
-    found = list(pool.map(partial(of_name, samples=samples, small_sample=small_sample), [*DESIGNS, *TOTALS]))
-    cells, totals = ([list(each.items()) for each in part] for part in (found[: len(DESIGNS)], found[len(DESIGNS) :]))
-    return dict(pair for rows in [*cells, *zip(*totals, strict=True)] for pair in rows)
+    each = partial(of_name, samples=samples, small_sample=small_sample)
+    cells, totals, many = (pool.map(each, names) for names in (DESIGNS, TOTALS, MANY))
+    by_kind = zip(*(found.items() for found in totals), strict=True)
+    return dict(pair for rows in [*(found.items() for found in (*cells, *many)), *by_kind] for pair in rows)
 
 
 def misses(summary: dict[str, Any]) -> bool:

@@ -75,9 +75,9 @@ def survey(
     )
 
 
-def cohort(n: int, clusters: int = 0) -> Simulation:
+def cohort(n: int, clusters: int = 0, exposed: float = 0.2) -> Simulation:
     """Fitted with the logit link, under which the true risks are drawn."""
-    share = shares(0.2)
+    share = shares(exposed)
     risk = expit(-2.2 + 0.9 * X + 0.3 * Z)
     truth = 1 - share @ expit(-2.2 + 0.3 * Z) / (share @ risk)
     design = {"type": "cohort", "cluster": ["sample", "psu"] if clusters else []}
@@ -85,6 +85,41 @@ def cohort(n: int, clusters: int = 0) -> Simulation:
         lambda rng, samples: _people(rng, _cluster_effects(rng, samples, clusters), n, 0, share, risk),
         {None: truth},
         {"design": design, "link": "logit"},
+    )
+
+
+def many_cells(cells: int, n: int, exposed: float) -> Simulation:
+    """A total over like cells."""
+    one = survey(cells * n, exposed=exposed)
+    return Simulation(
+        lambda rng, samples: one.draw(rng, samples).with_columns(group=pl.int_range(pl.len()) % cells),
+        {"All": one.truth[None]},
+        one.keys | {"by": ["sample", "group"], "rollup": "group"},
+    )
+
+
+def three_levels(n: int) -> Simulation:
+    """The exposed are split into two levels. The second is rare and has half the unexposed risk, so often no case."""
+    one, rare = survey(n, exposed=0.3), 0.02
+    risk = risks(0.2, 0.3, 2.0)
+
+    def draw(rng: np.random.Generator, samples: int) -> pl.DataFrame:
+        people = one.draw(rng, samples)
+        moved = (rng.random(len(people)) < rare) & (people["x"] == 1).to_numpy()
+        y = people["y"].to_numpy() * np.where(moved, rng.random(len(people)) < 0.25, 1)
+        return people.with_columns(x=people["x"] + moved, y=y)
+
+    truth = 1 - shares(0.3) @ (risk / 2.0**X) / (shares(0.3) @ (risk * (1 - 0.75 * rare * X)))
+    return Simulation(draw, {None: truth}, one.keys | {"model": "y ~ C(x) + z"})
+
+
+def rare_group(n: int, fallback: list[str]) -> Simulation:
+    """The model has a covariate that marks five people on average, who often hold no case. It changes no risk."""
+    one = survey(n)
+    return Simulation(
+        lambda rng, samples: one.draw(rng, samples).with_columns(rare=rng.random(samples * n) < 5 / n),
+        one.truth,
+        one.keys | {"model": f"{MODEL} + rare", "fallback": fallback},
     )
 
 
@@ -127,25 +162,36 @@ def _counts(counts: np.ndarray, **columns: np.ndarray) -> pl.DataFrame:
 
 # In the three case-control designs the disease is rare, so that the odds ratio is the risk ratio.
 RATIO = 2.5
+
+
+def _cases_among(people: np.ndarray) -> np.ndarray:
+    return people * RATIO**X * np.exp(0.3 * Z) / (people @ (RATIO**X * np.exp(0.3 * Z)))
+
+
 CONTROLS = shares(0.2)
-CASES = CONTROLS * RATIO**X * np.exp(0.3 * Z) / (CONTROLS @ (RATIO**X * np.exp(0.3 * Z)))
+CASES = _cases_among(CONTROLS)
 RARE_TRUTH: dict[str | None, float] = {None: true_paf(CASES, RATIO)}
 
 
-def case_control(cases: int, estimator: str = "bruzzi", frequency_matched: bool = False) -> Simulation:
+def case_control(
+    cases: int, estimator: str = "bruzzi", frequency_matched: bool = False, exposed: float = 0.2
+) -> Simulation:
     """Two controls for each case."""
+    controls = shares(exposed)
+    ill_shares = _cases_among(controls)
 
     def draw(rng: np.random.Generator, samples: int) -> pl.DataFrame:
-        ill, well = rng.multinomial(cases, CASES, samples), rng.multinomial(2 * cases, CONTROLS, samples)
+        ill, well = rng.multinomial(cases, ill_shares, samples), rng.multinomial(2 * cases, controls, samples)
         if frequency_matched:
-            pools = CONTROLS.reshape(3, 2)
+            pools = controls.reshape(3, 2)
             well = rng.multinomial(2 * ill.reshape(-1, 3, 2).sum(axis=2), pools / pools.sum(axis=1, keepdims=True))
         counts = np.hstack([ill, well.reshape(samples, 6)])
         return _counts(counts, y=np.repeat([1, 0], 6), x=np.tile(X, 2), z=np.tile(Z, 2))
 
     design = {"type": "case-control", "strata": ["z"] * frequency_matched}
     model = "y ~ x + C(z)" if frequency_matched else MODEL
-    return Simulation(draw, RARE_TRUTH, {"design": design, "count": "n", "estimator": estimator, "model": model})
+    truth: dict[str | None, float] = {None: true_paf(ill_shares, RATIO)}
+    return Simulation(draw, truth, {"design": design, "count": "n", "estimator": estimator, "model": model})
 
 
 def weighted_case_control(cases: int) -> Simulation:
