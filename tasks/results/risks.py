@@ -40,7 +40,7 @@ class RiskRemark(Code):
     )
     ROWS_LEFT_OUT = "the registry's export leaves out suppressed rows, so a count summed from several may be too low"
     # Of the analysis alone.
-    UNMATCHED = "{}: {} in {:,} rows match no cell, and are in no total ({}). A band of ages is never split"
+    UNMATCHED = "{}: {:,} rows, with {}, match no cell and are in no total ({}); a band of ages is never split"
     LOOKS_LIKE_TOTALS = (
         "{}: in most cells one row is the sum of the others. If it is a total, leave it out with `where`"
     )

@@ -1,0 +1,156 @@
+"""The numbers, flags and notes of each row."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pafflow.config.flags import Flags
+from pafflow.errors import listing
+from pafflow.notes import Note
+from pafflow.tasks.estimates.flags import UNEVEN
+from pafflow.tasks.estimates.groups import Group
+from pafflow.tasks.estimates.numbers import Numbers
+from pafflow.tasks.estimates.remarks import limit_notes
+from pafflow.tasks.estimates.years import count_years, find_absent
+from pafflow.tasks.results.remarks import Flag, Remark
+from pafflow.tasks.results.risks import RiskFlag, RiskRemark
+from pafflow.tasks.results.schema import Kind
+from pafflow.tasks.risks.levin import ratio_variance
+from pafflow.tasks.risks.totals import CauseCells, Members
+from pafflow.tasks.sampling.patterns import Patterns
+from pafflow.tasks.statistics.arrays import Floats, Mask
+from pafflow.tasks.statistics.intervals import Measured, effective_cases, small_sample_df
+from pafflow.tasks.statistics.measures import paf
+from pafflow.tasks.statistics.obstacles import Obstacle
+
+_NEED_CASES = ("cases", "share_cases_missing", "share_thin", "bias_index", "crude_ratio")
+_NEED_FITS = ("log_ratio", "prevalence", "exposed_among_cases", "crude_paf")
+
+
+class RowFigures:
+    """Arrays are (rows, targets). Every respondent is tallied as a case, so `case_sums` counts the exposed."""
+
+    def __init__(self, patterns: Patterns, cells: CauseCells, rows: list[Members], absent: Mask | None) -> None:
+        """`absent` marks the cells for which the registry has no row, and is None without a registry."""
+        self.patterns, self.analysis, self.rows = patterns, patterns.plan.analysis, rows
+        self.groups = [row.group for row in rows]
+        self.has_people = patterns.study.samples_population  # a summary has none
+        enters, no_row = cells.enters, np.zeros_like(cells.hidden) if absent is None else absent
+        withheld, borrows = np.isnan(cells.count) & ~no_row & (absent is not None), enters & ~cells.has_paf
+        count = np.where(enters, cells.count, 0.0)
+        of_cells = np.column_stack([withheld, no_row, cells.hidden, borrows, enters, count, count * borrows])
+        sums = np.array([of_cells[row.cells].sum(axis=0) for row in rows])
+        self.gaps = sums[:, :4].astype(int)  # cells withheld, without a row, hidden, and without a PAF
+        self.kinds = np.array([group.kind.value for group in self.groups])
+        is_cell, is_total = self.kinds == Kind.CELL, self.kinds == Kind.TOTAL
+        first = [row.cells[0] for row in rows]
+        self.hidden = is_cell & cells.hidden[first]
+        count = np.where(is_cell, cells.count[first], np.where(is_total & (sums[:, 4] > 0), sums[:, 5], np.nan))
+        self.numbers = self._numbers(cells, self._each(count), self._each(sums[:, 6] / sums[:, 5]))
+
+    def _each(self, values: object) -> Floats:
+        return np.repeat(np.array(values, dtype=float)[:, None], len(self.patterns.plan.targets), axis=1)
+
+    def _numbers(self, cells: CauseCells, count: Floats, share_not_estimable: Floats) -> Numbers:
+        patterns, groups, each = self.patterns, self.groups, self._each
+        tallies, known = [group.tally for group in groups], 1.0 if self.has_people else np.nan
+        pafs = (group.totals.map(paf) for group in groups)
+        value, variance, from_ratios, failed = np.array(
+            [(e.value, e.variance(), ratio_variance(e), np.isnan(e.deviations).any(axis=0)) for e in pafs]
+        ).swapaxes(0, 1)
+        one_psu = np.array([self.has_people and patterns.study.lacks_variance(t.psus, len(t.strata)) for t in tallies])
+        variance[one_psu] = np.nan
+        value[~np.isfinite(value)] = np.nan
+        fractions, empty = Measured(value, np.sqrt(variance)), np.full_like(value, np.nan)
+        sums = np.array([tally.case_sums for tally in tallies])
+        effective = effective_cases(*np.moveaxis(sums, -1, 0))
+        df = each(patterns.degrees_of_freedom(np.array([tally.psus_less_strata for tally in tallies])))
+        # Counts are the registry's own. Only the population is spread over the survey's years.
+        people = replace(patterns.cells, labels=cells.labels[: len(cells.tallies)])
+        years = count_years(people, groups)
+        population = each([cells.population[g.cells].sum() / y.pooled for g, y in zip(groups, years, strict=True)])
+        population[self.kinds == Kind.STANDARDIZED] = np.nan
+        lost, weight = each([group.lost[0] for group in groups]), each([tally.weight for tally in tallies])
+        unknown: dict[str, Any] = dict.fromkeys(_NEED_CASES, empty) | dict.fromkeys(_NEED_FITS, Measured(empty, empty))
+        numbers = Numbers(
+            paf=fractions,
+            attributable=Measured(value * count, fractions.se * count),
+            weighted_cases=count,
+            population=population * known,
+            n=each([tally.n for tally in tallies]) * known,
+            share_missing=lost / (lost + weight) * known,
+            df=small_sample_df(df, effective[..., 0], 0 * value) if self.analysis.small_sample else df,
+            design_df=df,
+            estimable=~np.isnan(value),
+            share_not_estimable=share_not_estimable,
+            case_counts=sums[..., 0] * known,
+            effective_cases=effective,
+            years=years,
+            absent=self._absent_years(),
+            without_variance=one_psu,
+            needs_unexposed=np.zeros(value.shape[1], bool),
+            two_by_two=[],
+            intervals={},
+            **unknown,
+        )
+        numbers.intervals = patterns.variance.add_limits(numbers, self.analysis)
+        numbers.take_cases_as_exact()
+        self.failed = failed > 0
+        shares_add_up = (self.kinds == Kind.CELL) | ((self.kinds == Kind.TOTAL) & self.has_people)
+        self.columns = {
+            "share_exposed": np.where(shares_add_up[:, None], sums[:, :, 0, 1] / weight, np.nan),
+            "variance_from_ratios": np.minimum(from_ratios / variance, 1) + 0 * value,
+        }
+        return numbers
+
+    def _absent_years(self) -> list[list[str]]:
+        """Only where `by` has the years: in pooled years, a state that skipped one still has all its cases."""
+        table = self.patterns.cells
+        undated = replace(table, years=[frozenset()] * len(table.labels))
+        return find_absent(self.analysis.by, undated, [replace(row.group, cells=row.cells) for row in self.rows])
+
+    def flags(self, limits: Flags) -> dict[Note, Mask]:
+        numbers, exposed = self.numbers, self.numbers.case_counts[..., 0]
+        # A scenario that changes nobody has a PAF of exactly 0, however few are exposed.
+        matters = numbers.estimable & ~((exposed == 0) & [t.may_change_nothing for t in self.patterns.plan.targets])
+        uneven = numbers.effective_cases[..., 0] < np.minimum(limits.min_effective_cases, UNEVEN * exposed)
+        lacks = (self.kinds != Kind.CELL) & self.gaps[:, :3].any(axis=1)
+        return {
+            RiskFlag.FEW_EXPOSED(): matters & (exposed < limits.min_exposed_cases),
+            Flag.UNEVEN_WEIGHTS(): matters & uneven,
+            Flag.FEW_DF(): matters & (numbers.design_df < limits.min_df),
+            Flag.PEOPLE_LEFT_OUT(): numbers.share_missing > limits.max_share_missing,
+            Flag.FAILED_REPLICATES(): matters & self.failed,
+            Flag.CELLS_WITHOUT_ESTIMATE(): numbers.estimable
+            & (numbers.share_not_estimable > limits.max_share_not_estimable),
+            Flag.CELLS_DIFFER(): numbers.estimable & [[bool(absent)] for absent in numbers.absent],
+            RiskFlag.LACKS_COUNTS(): lacks[:, None],
+        }
+
+    def describe(self, row: int, target: int) -> tuple[str, list[Note]]:
+        """The status and the notes."""
+        numbers, group, cells = self.numbers, self.groups[row], len(self.rows[row].cells)
+        *lacks, borrowed = self.gaps[row].tolist()
+        if group.kind == Kind.CELL:
+            codes = (RiskRemark.COUNT_SUPPRESSED, RiskRemark.COUNT_ABSENT)
+            notes = [code() for code, lacking in zip(codes, lacks, strict=False) if lacking]
+        else:
+            codes = (RiskRemark.LACKS_SUPPRESSED, RiskRemark.LACKS_ABSENT, RiskRemark.LACKS_HIDDEN)  # type: ignore[assignment]
+            notes = [code(lacking, cells) for code, lacking in zip(codes, lacks, strict=True) if lacking]
+        if not numbers.estimable[row, target]:
+            return "not_estimable", [self._obstacle(group), *notes, *self.patterns.notes]
+        notes += [RiskRemark.BORROWS_PAF(borrowed, cells)] if borrowed else []
+        if numbers.case_counts[row, target, 0] == 0 and not self.patterns.plan.targets[target].may_change_nothing:
+            notes.append(RiskRemark.NOBODY_EXPOSED())
+        notes += limit_notes(self.patterns, numbers, row, target)
+        if (years := numbers.years[row].pooled) > 1 and group.kind != Kind.STANDARDIZED:
+            notes.append(RiskRemark.YEARLY_POPULATION(years))
+        return "fallback" if borrowed else "ok", [*notes, *self.patterns.notes]
+
+    def _obstacle(self, group: Group) -> Note:
+        if group.kind != Kind.CELL:
+            return RiskRemark.NOT_STANDARDISED(listing(group.lacking)) if group.lacking else RiskRemark.NO_CASES()
+        if group.tally.n:
+            return Obstacle.OVERFLOW()
+        return Remark.NOBODY() if self.has_people else RiskRemark.PREVALENCE_MISSING()
