@@ -8,6 +8,8 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag
 from pafflow.config.base import Level, Levels, Table
 from pafflow.config.data import Data, FileOptions
 
+WITHHELD = ["Suppressed", "Missing", "Not Applicable", "Not Available"]  # CDC WONDER's words in place of a count
+
 
 class SideFile(FileOptions):
     path: Path
@@ -21,6 +23,9 @@ class Burden(SideFile):
     count: str = Field(min_length=1)
     by: dict[str, str] = {}  # SQL. A column that is left out has the same name in this table
     where: str | None = None
+
+    def as_data(self) -> Data:
+        return super().as_data().model_copy(update={"missing": [*self.missing, *WITHHELD]})
 
 
 class RiskRow(Table):

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from pafflow.config.analysis import Analysis
 from pafflow.config.flags import Flags
 from pafflow.tasks.estimates.groups import build_groups
@@ -14,6 +16,7 @@ from pafflow.tasks.runner import Runner
 from pafflow.tasks.sampling.loader import Loader
 from pafflow.tasks.sampling.patterns import Patterns, tabulate
 from pafflow.tasks.sampling.source import Source
+from pafflow.tasks.statistics.arrays import Floats
 
 
 class Approach:
@@ -25,6 +28,12 @@ class Approach:
 
     def tabulate(self, source: Source, plan: Plan) -> Patterns:
         return tabulate(source, plan)
+
+    def cell_sizes(self, patterns: Patterns) -> tuple[Floats, Floats]:
+        """Each cell's people and cases, for `pafflow check`. NaN where they are not known."""
+        links, count = patterns.links, len(patterns.cells.labels)
+        people, cases = (np.bincount(links.cell, n, count).astype(float) for n in (links.n, links.n * links.is_case))
+        return people, cases
 
     def method(self, patterns: Patterns) -> Method:
         study, analysis = patterns.study, patterns.plan.analysis

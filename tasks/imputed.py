@@ -19,6 +19,7 @@ from pafflow.tasks.runner import Runner
 from pafflow.tasks.sampling.loader import Loader
 from pafflow.tasks.sampling.patterns import Patterns
 from pafflow.tasks.sampling.source import Source
+from pafflow.tasks.statistics.arrays import Floats
 
 
 class Imputed(Approach):
@@ -44,6 +45,9 @@ class Imputed(Approach):
                 "Merge them with others, or leave them out with `where`."
             )
         return self.each[0][1]
+
+    def cell_sizes(self, patterns: Patterns) -> tuple[Floats, Floats]:
+        return self.each[0][0].cell_sizes(patterns)
 
     def fit(self, patterns: Patterns, runner: Runner) -> list[CellResult]:
         for approach, own, results in self.each:

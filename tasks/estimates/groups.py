@@ -1,7 +1,7 @@
 """The rows of the results: cells, their totals (`rollup`) and their standardised averages (`standardize`)."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
@@ -108,9 +108,14 @@ def build_groups(analysis: Analysis, table: CellTable, results: list[CellResult]
             groups, place_in_by(analysis, name), standard_shares(analysis, name, table.labels), table
         )
 
-    levels = [in_order(column) for column in zip(*table.labels, strict=True)]
+    order = in_results_order(table.labels)
+    return sorted(groups, key=lambda group: order(group.labels))
+
+
+def in_results_order(cells: list[Labels]) -> Callable[[Labels], list[int]]:
+    levels = [in_order(column) for column in zip(*cells, strict=True)]
     ranks = [{label: rank for rank, label in enumerate(dict.fromkeys([*each, ALL, STANDARDIZED]))} for each in levels]
-    return sorted(groups, key=lambda group: [rank[label] for rank, label in zip(ranks, group.labels, strict=True)])
+    return lambda labels: [rank[label] for rank, label in zip(ranks, labels, strict=True)]
 
 
 def under(items: Iterable[tuple[Sequence[str | None], Item]], places: Collection[int]) -> dict[Any, list[Item]]:

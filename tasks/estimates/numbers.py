@@ -50,6 +50,11 @@ class Numbers(Fractions):
     absent: list[list[str]]  # subgroups that a row lacks in some of its years
     without_variance: Mask  # (groups,)
 
+    def take_cases_as_exact(self) -> None:
+        """A registry's count has no error, so attributable cases get the PAF's limits, and never exceed it."""
+        self.attributable.lower = self.paf.lower * self.weighted_cases
+        self.attributable.upper = self.paf.upper * self.weighted_cases
+
     def columns(self) -> dict[str, Floats]:
         columns = dict(vars(self))
         for name, each in vars(self).items():

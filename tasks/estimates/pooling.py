@@ -26,6 +26,10 @@ def pool_imputations(each: list[Estimates]) -> Estimates:
     for one in each:
         for flag, applies in one.flags.items():
             flags[flag] |= applies
+    columns = {name: _mean([one.columns[name] for one in each]) for name in first.columns}
+    if "variance_from_ratios" in columns:  # a share of the variance within imputations, until now
+        columns["variance_from_ratios"] *= 1 - from_missing
+        numbers.take_cases_as_exact()
     return replace(
         first,
         results=[_pool_cell(cells) for cells in zip(*(one.results for one in each), strict=True)],
@@ -35,8 +39,7 @@ def pool_imputations(each: list[Estimates]) -> Estimates:
         model=[one.model[row] for row, one in enumerate(worst)],
         notes=[[*one.notes[row], Remark.IMPUTED(len(each))] for row, one in enumerate(worst)],
         hidden=np.any([one.hidden for one in each], axis=0),
-        columns={name: _mean([one.columns[name] for one in each]) for name in first.columns}
-        | {"variance_from_missing": from_missing},
+        columns=columns | {"variance_from_missing": from_missing},
         imputations=each,
     )
 

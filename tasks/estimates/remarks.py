@@ -79,7 +79,7 @@ def _outside_range(patterns: Patterns, cells: list[CellResult], target: int) -> 
     return [Remark.OUTSIDE_RANGE(listing(sorted(names)))] if names else []
 
 
-def _number_notes(patterns: Patterns, numbers: Numbers, group: Group, row: int, target: int) -> list[Note]:
+def limit_notes(patterns: Patterns, numbers: Numbers, row: int, target: int) -> list[Note]:
     lower, notes = numbers.paf.lower[row, target], []
     if numbers.without_variance[row]:
         notes.append(Remark.ONE_CLUSTER())
@@ -93,6 +93,11 @@ def _number_notes(patterns: Patterns, numbers: Numbers, group: Group, row: int, 
         notes += patterns.variance.notes(patterns.plan.analysis, numbers.paf.value[row, target])
     if numbers.absent[row]:
         notes.append(Remark.ABSENT(listing(numbers.absent[row], 10)))
+    return notes
+
+
+def _number_notes(patterns: Patterns, numbers: Numbers, group: Group, row: int, target: int) -> list[Note]:
+    notes = limit_notes(patterns, numbers, row, target)
     pooled, present = numbers.years[row]
     if pooled > 1 and group.kind != Kind.STANDARDIZED:
         gaps = f", though it has nobody in {pooled - present} of them" if present < pooled else ""

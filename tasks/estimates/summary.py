@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from pafflow.config.flags import Flags
-from pafflow.notes import Note
+from pafflow.notes import Code, Note
 from pafflow.tasks.estimates.flags import flag_rows
 from pafflow.tasks.estimates.groups import Group
 from pafflow.tasks.estimates.numbers import Numbers, compute_numbers
@@ -34,6 +34,7 @@ class Estimates:
     columns: dict[str, Floats | list[str | None]] = field(default_factory=dict)  # a method's own, in `Layout.added`
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)  # a method's own, for results.duckdb and the report
     imputations: list["Estimates"] = field(default_factory=list)  # those that these rows pool
+    why_hidden: Code = Remark.SUPPRESSED
 
     def said(self) -> list[Said]:
         said = [Said([], notes) for notes in self.notes]

@@ -5,7 +5,7 @@ import polars as pl
 from pafflow.tasks.estimates.contrasts import Pair
 from pafflow.tasks.estimates.frames import Frames
 from pafflow.tasks.estimates.summary import Estimates
-from pafflow.tasks.results.remarks import Remark, Said
+from pafflow.tasks.results.remarks import Said
 from pafflow.tasks.results.schema import PUBLISHED
 
 
@@ -22,7 +22,7 @@ def suppress(
     groups, hidden = estimates.groups, estimates.hidden.tolist()
     if not any(hidden):
         return published
-    targets, note = len(tables["estimates"]) // len(groups), Remark.SUPPRESSED(analysis.suppress_below)
+    targets, note = len(tables["estimates"]) // len(groups), estimates.why_hidden(analysis.suppress_below)
     why = str(note)
     either = [hidden[pair.row] or (pair.reference is not None and hidden[pair.reference]) for pair in pairs]
     marks = {layout.name(name): None for name in layout.added if name != "kind"} | {layout.name("suppressed"): True}

@@ -1,6 +1,7 @@
 """An analysis in terms of aliases: the columns that it reads, its counterfactuals and the PAFs to report."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import combinations
 from math import comb
 
@@ -43,19 +44,24 @@ class Plan:
         return list(dict.fromkeys(new for changes in self.counterfactuals for new in changes.values() if new))
 
 
-def plan_analysis(analysis: Analysis, columns: Columns) -> Plan:
-    def origin(key: str) -> str:
-        return f"analysis `{analysis.name}`, {key}"
+def _origin(analysis: Analysis, key: str) -> str:
+    return f"analysis `{analysis.name}`, {key}"
 
+
+def plan_analysis(analysis: Analysis, columns: Columns) -> Plan:
+    origin = partial(_origin, analysis)
     model = parse_formula(analysis.model, lambda name: columns.term(name, origin("model")))
     fallbacks = [
         parse_fallback(text, model, lambda name: columns.term(name, origin("fallback"))) for text in analysis.fallback
     ]
-    known = {
-        columns.name(variable).lower(): variable for formula in [model, *fallbacks] for variable in formula.variables
-    }
-    if model.outcome in known.values():
+    if any(model.outcome in formula.variables for formula in [model, *fallbacks]):
         raise PafflowError(f"the outcome `{columns.name(model.outcome)}` is on both sides of `{model.text}`.")
+    return plan_formulas(analysis, columns, [model, *fallbacks])
+
+
+def plan_formulas(analysis: Analysis, columns: Columns, formulas: list[Formula]) -> Plan:
+    model, origin = formulas[0], partial(_origin, analysis)
+    known = {columns.name(variable).lower(): variable for formula in formulas for variable in formula.variables}
 
     def in_model(name: str, key: str) -> str:
         if known.get(name.lower()) not in model.variables:
@@ -83,7 +89,7 @@ def plan_analysis(analysis: Analysis, columns: Columns) -> Plan:
         raise PafflowError(str(error)) from None
     return Plan(
         analysis=analysis,
-        formulas=[model, *fallbacks],
+        formulas=formulas,
         by=[columns.alias(name, "label", origin("by")) for name in analysis.by],
         references={known[name.lower()]: level for name, level in analysis.reference.items() if name.lower() in known},
         counterfactuals=counterfactuals,

@@ -58,6 +58,7 @@ GLOSSARY = {
     "direct_paf_upper": "The upper confidence limit of direct_paf.",
     "direct_status": "The status of direct_paf.",
     "own_weight": "How much the subgroup's own cases counted in its smoothed ratio, from 0 to 1.",
+    "share_exposed": "The weighted share of people who are exposed, or whose values the scenario changes.",
     "variance_from_ratios": "The share of the PAF's variance that comes from the published ratios.",
     "variance_from_missing": "The share of the PAF's variance that is due to missing data: Rubin's lambda.",
     "compared": "The subgroup column whose levels are compared.",

@@ -100,7 +100,9 @@ class Layout:
                 self.by.setdefault(name.lower(), name)
         self.has_follow_up = any(analysis.has_follow_up for analysis in config.analysis)
         self.added = ADDED | (SMOOTHED if any(analysis.smooth for analysis in config.analysis) else {})
-        self.added |= _columns(real="variance_from_ratios") if any(each.risks for each in config.analysis) else {}
+        self.added |= (
+            _columns(real="share_exposed variance_from_ratios") if any(each.risks for each in config.analysis) else {}
+        )
         self.added |= _columns(real="variance_from_missing") if config.data.imputation else {}
 
     def name(self, ours: str) -> str:

@@ -25,7 +25,7 @@ from pafflow.tasks.sampling.phase_one import (
 )
 from pafflow.tasks.sampling.psu_groups import PsuGroups, group_psus
 from pafflow.tasks.sampling.replicate_weights import ReplicateWeights
-from pafflow.tasks.sampling.sample import Strata
+from pafflow.tasks.sampling.sample import Sample, Strata
 from pafflow.tasks.sampling.source import Source
 from pafflow.tasks.sampling.totals import (
     WITHOUT_BY,
@@ -54,7 +54,7 @@ class Patterns:
     carried: dict[str, Floats]  # by pattern
     people: dict[str, float]  # read, left out for each reason, and analysed
     notes: list[Note]  # on every row
-    warnings: list[str]  # on the run alone
+    warnings: list[Note | str]  # on the run alone
     left_out: dict[str, Ints]  # sets that the design could not use: why, and how many in each cell
     phase_one: list[PhaseOneCounts] | None = None
     psu_groups: PsuGroups | None = None
@@ -118,27 +118,19 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     changed = {alias for changes in plan.counterfactuals for alias in changes}
     linear = codes_as_numbers(covariates, models[0].terms)
     notes += [note for alias, note in linear.items() if alias in changed]
-    warnings = [note for alias, note in linear.items() if alias not in changed]
-    if unplaced := cells.left_out[WITHOUT_BY]:
-        warnings.append(f"{unplaced:,.0f} people are in no cell and no total, as they lack {listing(analysis.by)}")
+    warnings: list[Note | str] = [note for alias, note in linear.items() if alias not in changed]
+    warnings += unplaced_people(plan, cells)
     terms = max(len(model.of_all_patterns.terms) for model in models)
     if variance.needs_one_ratio:
         _check_one_ratio(plan, covariates, models)
 
     selection = study.select(links.cell, links.stratum, links.is_case, links.n)
-    summary = sample.summary
-    left_out = {
-        "missing weight": summary.without_weight,
-        "outside `where`": summary.outside,
-        "in phase one only": summary.phase_one_only,
-        **cells.left_out,
-    }
     if not selection.kept.all():
-        left_out[selection.reason] = links.n[~selection.kept].sum()
+        left_out = cells.left_out | {selection.reason: links.n[~selection.kept].sum()}
         weight = links.weight * ~selection.kept
         unused = np.transpose([np.bincount(links.cell, weight * who, len(cells.lost)) for who in (1, links.is_case, 0)])
-        cells, links = replace(cells, lost=cells.lost + unused), links[selection.kept]
-    people = {"read": summary.people, **{why: n for why, n in left_out.items() if n}, "analysed": links.n.sum()}
+        cells, links = replace(cells, lost=cells.lost + unused, left_out=left_out), links[selection.kept]
+    people = count_people(sample, cells, links)
 
     lost = {what: np.bincount(where, minlength=len(cells.labels)) for what, where in selection.lost.items()}
     carried, doubts = {role: distinct[alias] for role, alias in plan.carried.items()}, list(map(Remark.DOUBT, notes))
@@ -147,8 +139,30 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     )
     if study.sampling.has_phases:
         return replace(patterns, phase_one=_phase_one(source, plan, strata, cells, links))
+    return with_variance(patterns, source, terms)
+
+
+def unplaced_people(plan: Plan, cells: CellTable) -> list[Note | str]:
+    count = cells.left_out[WITHOUT_BY]
+    return [f"{count:,.0f} people are in no cell and no total, as they lack {listing(plan.analysis.by)}"] * (count > 0)
+
+
+def count_people(sample: Sample, cells: CellTable, links: LinkTable) -> dict[str, float]:
+    summary = sample.summary
+    left_out = {
+        "missing weight": summary.without_weight,
+        "outside `where`": summary.outside,
+        "in phase one only": summary.phase_one_only,
+        **cells.left_out,
+    }
+    return {"read": summary.people, **{why: n for why, n in left_out.items() if n}, "analysed": links.n.sum()}
+
+
+def with_variance(patterns: Patterns, source: Source, terms: int) -> Patterns:
+    """Add what the variance method needs besides the links."""
+    variance, sample, targets = patterns.variance, source.sample, len(patterns.plan.targets)
     if variance.leaves_out_psus:
-        return replace(patterns, psu_groups=group_psus(links, strata.psus, terms, len(plan.targets)))
+        return replace(patterns, psu_groups=group_psus(patterns.links, patterns.strata.psus, terms, targets))
     if variance.needs_replicate_weights and source.replicates:
         return replace(patterns, replicates=source.replicates, replicate_weights=source.replicates.totals(sample))
     return patterns

@@ -70,8 +70,9 @@ def open_reader(packed: Packed, data: Data) -> Reader:
             'layout = "layout.csv". If it is delimited, give its `delimiter`.'
         )
     from pafflow.tasks.files.formats.delimited import Delimited
+    from pafflow.tasks.files.formats.wonder import Wonder, is_wonder
 
-    return Delimited(packed, data)
+    return (Wonder if is_wonder(packed, data) else Delimited)(packed, data)
 
 
 def _must_be_text(packed: Packed, start: bytes) -> None:

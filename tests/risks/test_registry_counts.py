@@ -1,0 +1,109 @@
+"""Synthetic counts in the shapes of CDC WONDER's exports, and what happens to those that are missing or small."""
+
+import polars as pl
+import pytest
+from published import FOOTER, burden, published, quarter_exposed, wonder
+from studies import row
+
+from pafflow import PafflowError
+
+HEADER = ["State", "State Code", "Year", "Deaths", "Crude Rate"]
+ROWS = [
+    ["", "Alabama", "01", "2018", 100, 1.5],
+    ["", "Alabama", "01", "2019", 1200, "Unreliable"],
+    ["Total", "Alabama", "01", "", 1300, 2.5],
+    ["", "Alaska", "02", "2018", 30, 1.5],
+    ["", "Alaska", "02", "2019", "Suppressed", "Suppressed"],
+    ["", "Guam", "66", "2018", 17, 1.5],
+    ["", "Arkansas", "05", "2018", 0, 0],
+    ["Total", "", "", "", 1350, 2.5],
+]
+
+
+def states(path, **keys):
+    deaths = {"path": path, "count": "Deaths", "by": {"g": '"State Code"'}} | keys
+    return quarter_exposed(1, 2, 4, 5, rollup="g", burden=deaths)
+
+
+@pytest.mark.parametrize("shape", [{}, {"delimiter": ","}, {"delimiter": ",", "padded": True}, "xlsx"])
+def test_exports_as_they_come(tmp_path, shape):
+    if shape == "xlsx":
+        rows = [[str(value) or None for value in each] for each in ROWS] + [[line, *[None] * 5] for line in FOOTER]
+        pl.DataFrame(rows, schema=["Notes", *HEADER], orient="row").write_excel(path := tmp_path / "deaths.xlsx")
+    else:
+        path = wonder(tmp_path / "deaths.txt", HEADER, ROWS, **shape)
+    results = states(path)
+    table = results.estimates
+    assert table["weighted_cases"].to_list() == [1300, None, None, 0, 1300]
+    assert table["attributable"].to_list() == [pytest.approx(650), None, None, 0, pytest.approx(650)]
+    assert table["paf"].to_list() == pytest.approx([0.5] * 5)
+    assert table["flag"].to_list() == [None] * 4 + ["lacks the counts of some cells"]
+    assert "suppresses it" in table["note"][1] and "no row" in table["note"][2]
+    assert table["note"][4].count("lacks 1 of 4 cells") == 2
+    assert any("with 17 cases" in note and "g = 66" in note for note in results.notes)
+
+
+def test_where_picks_rows(tmp_path):
+    results = states(wonder(tmp_path / "deaths.txt", HEADER, ROWS), where="Year = 2018")
+    assert results.estimates["weighted_cases"].to_list() == [100, 30, None, 0, 130]
+
+
+def test_an_export_without_its_suppressed_rows_says_so(tmp_path):
+    path = wonder(tmp_path / "deaths.txt", HEADER, ROWS[:4], footer=[*FOOTER, "Show Suppressed: False"])
+    assert "leaves out suppressed rows" in row(states(path), g="2")["note"]
+
+
+def test_bands_are_never_split(tmp_path):
+    deaths = burden(tmp_path, {"g": ["15–24", "25–44", "45-64"], "deaths": [12, 30, 50]})
+    results = quarter_exposed("18-24", "25-44", "45-64", rollup="g", burden=deaths)
+    assert results.estimates["weighted_cases"].to_list() == [None, 30, 50, 80]
+    assert any("g = 15–24" in note for note in results.notes)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"g": ["x"], "deaths": [5]}, "no row matches a cell. It has g = x"),
+        ({"g": ["a"], "deaths": [-9]}, r"missing = \[-9\]"),
+        ({"g": ["a", "a", "a"], "deaths": ["12", "14", "<5"]}, r"in `burden = .*missing = \[.<5.\]"),
+        ({"h": ["a"], "deaths": [5]}, "burden.by.g: `g` is no column"),
+    ],
+)
+def test_mistakes(tmp_path, columns, message):
+    with pytest.raises(PafflowError, match=message):
+        quarter_exposed("a", burden=burden(tmp_path, columns))
+
+
+def test_totals_without_a_name_are_doubted(tmp_path):
+    deaths = burden(tmp_path, {"g": [*"aaabbb"], "age": [1, 2, 9] * 2, "deaths": [10, 20, 30, 15, 25, 40]})
+    assert any("one row is the sum of the others" in note for note in quarter_exposed("a", "b", burden=deaths).notes)
+
+
+def test_a_cell_without_a_paf_enters_at_that_of_the_others(tmp_path):
+    table = {"g": ["a", "a", "b"], "x": [1, 0, None], "n": [100, 300, 50]}
+    deaths = burden(tmp_path, {"g": ["a", "b"], "deaths": [80, 20]})
+    results = published(table, [{"exposure": "x", "rr": 5}], by="g", rollup="g", count="n", burden=deaths)
+    total = row(results, g="All")
+    assert (total["weighted_cases"], total["attributable"], total["status"]) == (100, pytest.approx(50), "fallback")
+    assert total["paf_se"] == pytest.approx(row(results, g="a")["paf_se"]) and "without an estimate" in total["flag"]
+    assert row(results, g="b")["status"] == "not_estimable"
+
+
+def test_no_published_number_depends_on_a_hidden_count(tmp_path):
+    table = {"g": [*"aabbaabb"], "h": [*"uuuuvvvv"], "x": [1, 0] * 4, "n": [50, 300, 90, 200, 70, 100, 60, 400]}
+    keys = {"by": ["g", "h"], "rollup": ["g", "h"], "standardize": {"h": {"u": 1, "v": 2}}, "compare": {"g": "All"}}
+
+    def run(small):
+        deaths = burden(tmp_path, {"g": [*"ababc"], "h": [*"uuvvv"], "deaths": [small, 40, 50, 60, small]})
+        return published(table, [{"exposure": "x", "rr": 5}], count="n", burden=deaths, suppress_below=10, **keys)
+
+    one, other = run(3), run(8)
+    assert one.estimates.equals(other.estimates) and one.contrasts.equals(other.contrasts) and one.notes == other.notes
+    assert one.estimates["suppressed"].sum() == 1 and row(one, g="a", h="u")["paf"] is None
+    total = row(one, g="All", h="All")
+    assert total["weighted_cases"] == 150 and "lacks 1 of 4 cells" in total["note"] and total["flag"]
+
+
+def test_without_counts_respondents_are_what_is_suppressed():
+    assert row(quarter_exposed("a", suppress_below=401))["note"] == "suppressed: fewer than 401 respondents"
+    assert row(quarter_exposed("a", suppress_below=400))["paf"] == pytest.approx(0.5)
