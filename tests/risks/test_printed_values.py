@@ -57,6 +57,6 @@ def test_airq(design, tmp_path):
 @pytest.mark.parametrize("keys", [{"count": "n"}, {"design": {"type": "summary", "prevalence": "p"}}])
 def test_noise_in_norway(keys):
     people = [4_268_785, 387_500, 286_000, 191_800, 72_200, 7_700]
-    table = {"x": [53, 57.5, 62.5, 67.5, 72.5, 77.5], "n": people, "p": [n / sum(people) for n in people]}
+    table = {"x": [53.0, 57.5, 62.5, 67.5, 72.5, 77.5], "n": people, "p": [n / sum(people) for n in people]}
     found = row(published(table, [{"exposure": "x", "rr": 1.08, "per": 10}], reference={"x": 53}, **keys))
     assert found["paf"] == pytest.approx(0.01348671, abs=5e-9)
