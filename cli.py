@@ -19,10 +19,11 @@ from pafflow.commands.fetch import fetch
 from pafflow.commands.init import init
 from pafflow.commands.rerun import rerun
 from pafflow.commands.run import run
+from pafflow.commands.schema import schema
 from pafflow.commands.serve import serve
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (run, demo, init, check, fetch, serve, rerun, diff, cache):
+for command in (run, demo, init, check, fetch, serve, rerun, diff, cache, schema):
     app.command()(command)
 
 

@@ -11,7 +11,7 @@ from pafflow.tasks.storage.manifest import MANIFEST, Manifest
 
 
 def recall_config(folder: Path, manifest: Manifest) -> Config:
-    if not manifest.inputs:
+    if not manifest.inputs or not manifest.config.get("data", {}).get("path"):
         raise PafflowError(f"{folder} was made from a frame in memory, so there is no file to read again.")
     try:
         config = Config.model_validate(manifest.config)
