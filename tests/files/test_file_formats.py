@@ -145,7 +145,12 @@ def test_a_second_data_set_is_not_read_as_rows():
 
 @pytest.mark.parametrize(
     ("name", "content", "words"),
-    [("a.xpt", "\n<html><body>404", "web page"), ("a.zip", "id,x\n", "no zip"), ("a.bin", b"X\n\0\0", "no format")],
+    [
+        ("a.xpt", "\n<html><body>404", "web page"),
+        ("a.zip", "id,x\n", "no zip"),
+        ("a.csv", "id,x\n1,2\n2,a\0b\n", "line 3"),
+        ("a.bin", b"X\n\0\0", "no format"),
+    ],
 )
 def test_files_that_are_not_what_they_seem(name, content, words):
     with refused(name, words):

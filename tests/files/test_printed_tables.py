@@ -79,6 +79,8 @@ def test_last_rows_that_are_people_stay(name):
     for last in (["old", None, None, None], ["New Mexico", None, None, None], [None, None, None, 3]):
         assert table(saved(name, [NAMES, *ROWS, last])) == ([*ROWS, last], "")
     assert table(saved(name, [NAMES, *YOUNG, [], *OLD])) == (ROWS, "")
+    rows = [*ROWS, ["old", None, None, None]]
+    assert table(saved(name, [NAMES, *(line for row in rows for line in ([], row))])) == (rows, "")
 
 
 @either

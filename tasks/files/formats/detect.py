@@ -92,7 +92,11 @@ def _must_be_text(packed: Packed, start: bytes) -> None:
         raise PafflowError(
             f"{name} is no {_BINARY_FORMATS[packed.suffix]}, though it is named as one. Get it again, or rename it."
         )
-    if re.search(r"[\x00-\x06]", text) or packed.suffix in (".json", ".pdf"):
+    controls = [*re.finditer(r"[\x00-\x06]", text)]
+    if 0 < len(controls) < text.count("\n"):
+        line = text.count("\n", 0, controls[0].start()) + 1
+        raise PafflowError(f"{name}, line {line}: there is a control character, such as NUL, in the text. Remove it.")
+    if controls or packed.suffix in (".json", ".pdf"):
         raise PafflowError(
             f"{name} is in no format that pafflow reads. Save it as CSV, Parquet or Excel, "
             "or in a format of R, SAS, Stata or SPSS."

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
+from statistics import median_high
 
 from pafflow.tasks.files.formats.header import BLANKS, Row, filled, has_number
 from pafflow.tasks.files.hints import shown
@@ -14,16 +15,20 @@ _TOTAL = re.compile(r"(?i)\b((?:grand |sub-? ?)?total)(?:s|e|t)?\b|^(all|both|ov
 
 def footnotes(rows: Sequence[Row], width: int) -> int:
     """How many of the last rows are not part of the table. `rows` includes the empty ones."""
-    first = len(rows)
+    first, most = len(rows), max(1, median_high([*filter(None, map(filled, rows))] or [0]) // 2)
     for at in range(len(rows) - 1, 0, -1):
         row, cells = rows[at], filled(rows[at])
-        if cells > (1 if has_number(row) and not _is_remark(row) else width // 2) or width < 2:
+        if cells > (1 if has_number(row) and not _is_remark(row) else most) or width < 2:
             break
         # A line of text that lacks its separators may be a row that was cut off.
         directly_below = cells == 1 and len(row) >= width and _is_remark(row)
         if cells and (not filled(rows[at - 1]) or (directly_below and not any(map(filled, rows[at + 1 : first])))):
             first = at
-    return len(rows) - first if any(filled(row) > 1 for row in rows[:first]) else 0
+    above = [*map(filled, rows[:first])]
+    while above and not above[-1]:
+        above.pop()
+    # Where every other line is empty, a gap says nothing.
+    return len(rows) - first if max(above, default=0) > 1 and 3 * above.count(0) < len(above) else 0
 
 
 def _is_remark(row: Row) -> bool:
