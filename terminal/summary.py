@@ -8,7 +8,9 @@ from typing import Any
 import polars as pl
 
 from pafflow.escaping import one_line, plain
+from pafflow.tasks.reporting.advice import advise_smoothing
 from pafflow.tasks.results.schema import ALL, STANDARDIZED, Kind, Layout, Results, row_key
+from pafflow.tasks.results.words import labelled
 
 MOST_ROWS = 12
 _WIDEST = 40
@@ -30,6 +32,7 @@ def short_table(results: Results, most: int = MOST_ROWS) -> list[list[str]]:
     order = estimates.select((width * (_ours(results, "kind") != Kind.CELL.value)).cast(pl.Int64)).to_series()
     rows = estimates[sorted((-order).rank("ordinal").arg_sort()[:most])].to_dicts()
     keys = [key for key in keys if any(row[key] for row in rows)]
+    by = Layout(results.config).by.values()
     levels = {analysis.name: f"{analysis.level * 100:.10g}% CI" for analysis in results.config.analysis}
     shared = {levels[row["analysis"]] for row in rows}
     table = [[*map(one_line, keys), "n", "PAF", shared.pop() if len(shared) == 1 else "CI", "status"]]
@@ -40,7 +43,10 @@ def short_table(results: Results, most: int = MOST_ROWS) -> list[list[str]]:
         people = "" if row["n"] is None else f"{row['n']:,}"
         status = f"{row['status']}, flagged" if row["flag"] else row["status"]
         status = "suppressed" if row[Layout(results.config).name("suppressed")] else status
-        table.append([*(one_line(row[key] or "") for key in keys), people, percent(row["paf"]), limits, status])
+        labels = (
+            labelled(row[key] or "", results.value_labels.get(key.lower(), {}) if key in by else {}) for key in keys
+        )
+        table.append([*map(one_line, labels), people, percent(row["paf"]), limits, status])
     return table
 
 
@@ -58,6 +64,8 @@ def tally(results: Results) -> str:
     rows = results.estimates.height
     if flagged := rows - results.estimates.get_column("flag").null_count():
         text += f" Flagged: {flagged:,} of {rows:,} row{'s' * (rows != 1)}; the column `flag` says why."
+    if suppressed := results.estimates.filter(_ours(results, "suppressed")).height:
+        text += f" Suppressed: {suppressed:,}."
     return text
 
 
@@ -84,14 +92,26 @@ def _width(text: str) -> int:
     )
 
 
-def print_summary(results: Results) -> None:
-    table = short_table(results)
-    lines = [results.title, "", *aligned(table, right=(-4, -3))]
-    if more := results.estimates.height - (len(table) - 1):
-        lines.append(f"... and {more:,} more in estimates.csv")
-    lines += ["", tally(results), *(f"Note: {note}" for note in results.notes)]
+def remarks(results: Results, shown: int) -> list[str]:
+    """What follows the table."""
+    more = results.estimates.height - shown
+    where = "estimates.csv" if results.folder else "`estimates`"
+    lines = [f"... and {more:,} more in {where}"] * bool(more) + ["", tally(results)]
+    for analysis in results.config.analysis:
+        if advice := advise_smoothing(results, analysis):
+            lines.append(f"Analysis `{analysis.name}`: " * bool(results.config.analysis[1:]) + advice)
+    lines += [f"Note: {note}" for note in results.notes]
     if results.folder is not None:
         lines.append(f"Results: {results.folder}")
         if (report := results.folder / "report.html").exists():
             lines.append(f"Report:  {report}")
-    print(plain("\n".join(lines)), flush=True)
+    return lines
+
+
+def summary_text(results: Results) -> str:
+    table = short_table(results)
+    return plain("\n".join([results.title, "", *aligned(table, right=(-4, -3)), *remarks(results, len(table) - 1)]))
+
+
+def print_summary(results: Results) -> None:
+    print(summary_text(results), flush=True)

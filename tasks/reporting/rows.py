@@ -60,6 +60,7 @@ class Row(Remarked):
     population: float | None = None
     weighted_cases: float | None = None
     share_missing: float | None = None
+    share_cases_missing: float | None = None
     prevalence: float | None = None
     exposed_among_cases: float | None = None
     ratio: float | None = None

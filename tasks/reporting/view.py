@@ -10,6 +10,7 @@ from typing import Any
 import polars as pl
 
 from pafflow.config.analysis import Analysis
+from pafflow.config.base import Level
 from pafflow.notes import Note
 from pafflow.tasks.designs import study_for
 from pafflow.tasks.reporting.rows import Contrast, Row, Subject, TermRow, UsedFit
@@ -17,8 +18,9 @@ from pafflow.tasks.reporting.states import State, find_states
 from pafflow.tasks.results.levels import in_order
 from pafflow.tasks.results.remarks import Remark, Said
 from pafflow.tasks.results.schema import ALL, STANDARDIZED, Kind, Labels, Layout, Results
-from pafflow.tasks.results.words import capital, level_text, spoken
+from pafflow.tasks.results.words import capital, labelled, level_text, spoken
 
+_CALL = re.compile(r"(cbind|(?:survival::)?Surv)\s*\((.*)\)", re.DOTALL)
 _YEAR = re.compile(r"((?:19|20)[0-9]{2})(?:\s*[-–/]\s*(?:[0-9]{2}){1,2})?")
 
 
@@ -32,6 +34,7 @@ class Axis:
     totals: list[str]  # All, Standardized, both or neither
     states: dict[str, State]
     years: dict[str, int]
+    names: dict[str, str]  # each level's value label, or the level itself
 
     @property
     def name(self) -> str:
@@ -43,10 +46,10 @@ class Axis:
 
     @property
     def holds_fips(self) -> bool:
-        return any(level.isdigit() for level in self.states)
+        return any(self.names[level].isdigit() for level in self.states)
 
     def show(self, label: str) -> str:
-        return self.states[label].name if label in self.states else label.strip() or "(blank)"
+        return self.states[label].name if label in self.states else self.names.get(label, label).strip() or "(blank)"
 
     def describe(self, label: str) -> str:
         """The label where no heading says what it is."""
@@ -54,9 +57,9 @@ class Axis:
             return f"every {self.name}" if label == ALL else f"standardised for {self.name}"
         if label in self.states:
             return self.show(label)
-        if label in ("0", "1"):
-            return f"{self.name} = {label}"
-        return f"{self.name} “{label}”" if label[:1].isalpha() else f"{self.name} {self.show(label)}"
+        if (name := self.show(label)) in ("0", "1"):
+            return f"{self.name} = {name}"
+        return f"{self.name} “{name}”" if name[:1].isalpha() else f"{self.name} {name}"
 
 
 class View:
@@ -112,9 +115,16 @@ class View:
         kinds = ((ALL, self.analysis.rollup), (STANDARDIZED, self.analysis.standardize))
         totals = [label for label, names in kinds if column.name.lower() in map(str.lower, names)]
         levels = in_order(label for label in column.unique(maintain_order=True) if label not in totals)
-        years = {level: int(match[1]) for level in levels if (match := _YEAR.fullmatch(level))}
+        names = {level: self.label(column.name, level) for level in levels}
+        years = {level: int(match[1]) for level in levels if (match := _YEAR.fullmatch(names[level]))}
         is_time = len(set(years.values())) == len(levels) > 1
-        return Axis(place, column.name, levels, totals, find_states(column.name, levels), years if is_time else {})
+        # Codes with labels are states only if the labels say so.
+        found = find_states(column.name, list(names.values()))
+        states = {level: found[name] for level, name in names.items() if name in found}
+        return Axis(place, column.name, levels, totals, states, years if is_time else {}, names)
+
+    def label(self, variable: str, level: Level) -> str:
+        return labelled(level_text(level), self.results.value_labels.get(variable.lower(), {}))
 
     def row(self, scenario: Subject, labels: Labels) -> Row | None:
         return self._index.get((scenario, labels))
@@ -143,14 +153,22 @@ class View:
     @property
     def outcome(self) -> str:
         """Empty if the outcome's name would add nothing to the word "cases"."""
-        name = self.analysis.model.partition("~")[0].strip().strip("`")
+        name = self.analysis.model.partition("~")[0].strip()
+        if call := _CALL.fullmatch(name):
+            name = call[2].split(",")[-1 if self.analysis.has_follow_up else 0].split("event =")[-1].strip()
+        name = name.strip("`")
         if self.analysis.case is not None:
-            return f"{spoken(name)} = {level_text(self.analysis.case)}"
+            return f"{spoken(name)} = {self.label(name, self.analysis.case)}"
         return "" if name.lower() in ("case", "cases", "y", "outcome", "status") else spoken(name)
 
     @property
     def cases(self) -> str:
         return f"cases of {self.outcome}" if self.outcome else "cases"
+
+    @property
+    def references(self) -> dict[str, str]:
+        """The reference levels in words, by the variables' names in lower case."""
+        return {name.lower(): self.label(name, level) for name, level in self.analysis.reference.items()}
 
     @cached_property
     def general_notes(self) -> list[Note | str]:
@@ -170,6 +188,14 @@ class View:
         """What a scenario's PAF is, as a heading."""
         verb = f"prevented under “{scenario.name}”" if scenario.kind == "own" else f"attributable to {scenario.label}"
         return capital(f"{self.cases} {verb}")
+
+
+def sections_of(results: Results) -> list[list[View]]:
+    """Each analysis by subgroups stands alone, and those without any stand together."""
+    groups: dict[str | None, list[View]] = {}
+    for analysis in results.config.analysis:
+        groups.setdefault(analysis.name if analysis.by else None, []).append(View(results, analysis))
+    return list(groups.values())
 
 
 def _scenarios(analysis: Analysis, names: pl.Series) -> list[Subject]:

@@ -1,7 +1,7 @@
 """Numbers and names as a reader sees them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from pafflow.config.base import Level
 from pafflow.escaping import one_line
@@ -27,6 +27,14 @@ def capital(text: str) -> str:
 def level_text(level: Level) -> str:
     return (
         f"{level:.12g}" if isinstance(level, float) else str(level).lower() if isinstance(level, bool) else str(level)
+    )
+
+
+def labelled(code: str, labels: Mapping[str, str]) -> str:
+    """A code's value label, if it has one. Two codes with the same label stay apart."""
+    label = labels.get(code, "").strip() or code
+    return (
+        f"{label} ({code})" if label != code and sum(each.strip() == label for each in labels.values()) > 1 else label
     )
 
 

@@ -1,10 +1,15 @@
 """What the report says. The expected PAFs follow from two-by-two tables."""
 
+from dataclasses import replace
+
 import polars as pl
+import pyreadstat
 import pytest
 from reported import cohort, configured, people, report, survey, two_by_two
 
+import pafflow
 from pafflow.tasks.results import words
+from pafflow.terminal.summary import summary_text
 
 HALF = (300, 1000, 100, 1000)  # RR 3, and 3/4 of the cases exposed: PAF 1/2
 FIFTH = (150, 1000, 100, 1000)  # RR 1.5, 3/5: PAF 1/5
@@ -127,6 +132,61 @@ def test_a_by_column_may_have_one_of_our_names(tmp_path, name):
     assert rows[:3] == [("50.0", ""), ("20.0", ""), ("–", "suppressed")]
     assert "“cell”: 50.0%" in made.section("findings")
     assert "Of the 3 subgroups, 1 is suppressed" in made.section("findings")
+
+
+def test_two_intervals_that_are_apart_are_not_said_to_overlap(tmp_path):
+    cells = [two_by_two(cases, 5000, 500, 5000, area=name) for name, cases in (("a", 1500), ("b", 1480), ("c", 550))]
+    said = report(cohort(cells, by="area"), tmp_path).section("findings")
+    assert "These two intervals are apart, but the highest one’s overlaps 1 other, so the order is uncertain." in said
+    assert "of the 2,000 cases analysed" in said  # the study has 5,030
+
+
+def test_flagged_comparisons_are_no_finding(tmp_path):
+    cells = [two_by_two(*table, area=name) for name, table in (("a", HALF), ("b", FIFTH), ("c", THIN))]
+    said = report(cohort(cells, by="area", compare={"area": "b"}), tmp_path).section("findings")
+    assert "the one comparison shows a clear difference (adjusted p below 0.05): area “a”, 30.0 points" in said
+    assert "1 more was not tested" in said
+    said = report(cohort(cells, by="area", compare={"area": "c"}), tmp_path).section("findings")
+    assert "No comparison with area “c” was tested" in said
+    assert "clear difference" not in said
+
+
+@pytest.mark.parametrize(("scaled", "among"), [(False, "the 400 cases analysed"), (True, "1,000 cases, those left")])
+def test_cases_that_were_left_out_are_not_forgotten(tmp_path, scaled, among):
+    unknown = two_by_two(600, 600, 0, 0).with_columns(smokes=pl.lit(None, pl.Int64))
+    said = report(cohort([two_by_two(*HALF), unknown], scale_to_population=scaled), tmp_path).section("findings")
+    assert f" of {among}" in said
+    assert "23.1% of people, and 60.0% of known cases" in said
+    assert "the study’s" not in said
+
+
+@pytest.mark.parametrize(
+    ("table", "keys", "advised"), [(THIN, {}, True), (HALF, {}, False), (THIN, {"link": "logit"}, False)]
+)
+def test_many_thin_cells_point_to_smooth_where_it_is_allowed(tmp_path, table, keys, advised):
+    cells = [two_by_two(*table, sex=sex, area=area) for sex in "fm" for area in "abcdefgh"]
+    results = cohort(cells, by=["sex", "area"], **keys)
+    assert ('smooth = "area"' in report(results, tmp_path).section("findings")) is advised
+    assert ('smooth = "area"' in summary_text(results)) is advised
+
+
+def test_every_warning_is_on_the_first_screen(tmp_path):
+    results = replace(cohort([two_by_two(*HALF)]), notes=["`a` is <odd>.", "So is b."])
+    assert "Read before publishing a is <odd>. So is b." in report(results, tmp_path).section("findings")
+
+
+def test_value_labels_stand_for_their_codes(tmp_path):
+    frame = people(6000, state=[1, 2, 4]).with_columns(smokes=pl.col("smokes") + 1, ill=pl.col("ill") + 1)
+    labels = {"state": {1: "North", 2: "South"}, "smokes": {1: "Never", 2: "Daily"}, "ill": {1: "no", 2: "yes"}}
+    pyreadstat.write_dta(frame.cast(pl.Int32), str(tmp_path / "a.dta"), variable_value_labels=labels)
+    keys = {"exposure": "smokes", "reference": {"smokes": 1}, "case": 2, "by": "state", "compare": {"state": 1}}
+    results = pafflow.estimate(tmp_path / "a.dta", model="ill ~ C(smokes)", design="case-control", **keys)
+    made = report(results, tmp_path)
+    shown = [(row["State"], row["Term"]) for row in made.table("Odds ratios")]
+    assert shown == [(name, "smokes[Daily]") for name in ("North", "South", "4")]  # not Alabama, Alaska and Arizona
+    assert "cases of ill = yes attributable to smokes (against Never)" in made.section("findings")
+    assert "Against state “North”" in made.section("findings")
+    assert "South" in summary_text(results)
 
 
 def test_changes_are_shown_only_if_given(tmp_path):

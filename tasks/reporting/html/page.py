@@ -2,14 +2,13 @@
 
 import base64
 import hashlib
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
 import jinja2
-from markupsafe import Markup, escape
+from markupsafe import Markup
 
 from pafflow.tasks.reporting.charts.choose import Names, draw
 from pafflow.tasks.reporting.charts.svg import Figure
@@ -17,7 +16,8 @@ from pafflow.tasks.reporting.html.tables import PageTable, contrast_tables, esti
 from pafflow.tasks.reporting.text import account
 from pafflow.tasks.reporting.text.findings import Finding, find
 from pafflow.tasks.reporting.text.methods import describe_methods
-from pafflow.tasks.reporting.view import View
+from pafflow.tasks.reporting.text.phrases import with_code
+from pafflow.tasks.reporting.view import View, sections_of
 from pafflow.tasks.reporting.workbook import write_workbook
 from pafflow.tasks.results.schema import Results
 from pafflow.tasks.results.words import clean, series
@@ -91,10 +91,10 @@ def write_overview(studies: Mapping[str, Results], path: Path) -> None:
 
 
 def _study(results: Results, names: Names) -> ReportedRun:
-    views = [View(results, analysis) for analysis in results.config.analysis]
-    groups: dict[str | None, list[View]] = {}
-    for view in views:
-        groups.setdefault(view.analysis.name if view.axes else None, []).append(view)
+    groups = sections_of(results)
+    views = sorted(
+        (view for group in groups for view in group), key=lambda view: results.config.analysis.index(view.analysis)
+    )
     most = max(min(FIGURES_A_SECTION, FIGURES // len(groups)), 1)
     sections = [
         Section(
@@ -103,14 +103,9 @@ def _study(results: Results, names: Names) -> ReportedRun:
             *draw(group, names, most),
             [*estimate_tables(group), *contrast_tables(group[0])],
         )
-        for group in groups.values()
+        for group in groups
     ]
     return ReportedRun(results.title, views[0].study.title, results, views, [find(view) for view in views], sections)
-
-
-def _with_code(text: str) -> Markup:
-    """Messages put names in backticks."""
-    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _write_page(path: Path, template: str, **values: object) -> None:
@@ -118,7 +113,7 @@ def _write_page(path: Path, template: str, **values: object) -> None:
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"code": _with_code, "series": series}
+    environment.filters |= {"code": with_code, "series": series}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
     style, script = (loader.get_source(environment, name)[0] for name in ("page.css", "page.js"))
     # The page's policy lets this script run and no other, and nothing load, whatever a label may hold.

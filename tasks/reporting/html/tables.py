@@ -161,8 +161,8 @@ def _count_notes(views: Sequence[View], rows: Sequence[tuple[View, Row]]) -> lis
         notes.append("People and cases are those of phase two; attributable cases are among phase one’s.")
     if scaled:
         notes.append(f"Counts{f' in {words.series(scaled)}' * (len(views) > 1)} are scaled up for missing values.")
-    elif any(row.share_missing for _, row in rows):
-        notes.append("Counts cover only people with no missing value in the model.")
+    if any(row.share_missing for view, row in rows if view.analysis.name not in scaled):
+        notes.append(f"{'Other counts' if scaled else 'Counts'} cover only people with no missing value in the model.")
     if any(view.is_yearly for view in views):
         notes.append("In rows that span several years, counts are yearly averages.")
     if any(view.analysis.standardize for view in views):
@@ -210,11 +210,15 @@ def _model_columns(views: Sequence[View]) -> list[Column]:
     return [
         text_column("Model", model, "text model"),
         Column("−2 log-likelihood", "number", deviance),
-        lines("Term", "term", lambda _, term: term.term),
+        lines("Term", "term", _term),
         lines("β (SE)", "number", coefficient, "coefficient"),
         lines("OR", "number", lambda _, term: words.ratio(term.ratio), "ratio"),
         lines(_ci(views), "limits", limits, "ratio_lower"),
     ]
+
+
+def _term(view: View, term: TermRow) -> str:
+    return re.sub(r"([^:\[\]]+)\[(.*?)\](?=:|$)", lambda part: f"{part[1]}[{view.label(part[1], part[2])}]", term.term)
 
 
 def _involves(term: str, variables: Sequence[str]) -> bool:
@@ -238,7 +242,10 @@ def contrast_tables(view: View) -> list[PageTable]:
         _number("Adjusted p", "p_adjusted", words.p_value),
         remarks,
     ]
-    notes = [flags, "Adjusted p allows for the number of comparisons, by Holm’s method. The intervals do not."]
+    notes = [
+        flags,
+        "Adjusted p allows for the number of unflagged comparisons, by Holm’s method. The intervals do not.",
+    ]
     return [make_table("Comparisons", columns, rows, notes)]
 
 

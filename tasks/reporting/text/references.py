@@ -1,6 +1,9 @@
 """The works that the methods paragraph may cite, by the words that cite them."""
 
 REFERENCES = {
+    "Barnard and Rubin, 1999": (
+        "Barnard J, Rubin DB. Small-sample degrees of freedom with multiple imputation. Biometrika 1999;86:948–955."
+    ),
     "Benichou and Gail, 1990": (
         "Benichou J, Gail MH. Variance calculations and confidence intervals for estimates of the attributable risk "
         "based on logistic models. Biometrics 1990;46:991."
@@ -33,6 +36,7 @@ REFERENCES = {
         "Natarajan S, Lipsitz SR, Rimm E. A simple method of determining confidence intervals for population "
         "attributable risk from complex surveys. Statistics in Medicine 2007;26:3229–3239."
     ),
+    "Rubin, 1987": "Rubin DB. Multiple Imputation for Nonresponse in Surveys. New York: Wiley, 1987.",
     "Schill and Drescher, 1997": (
         "Schill W, Drescher K. Logistic analysis of studies with two-stage sampling: a comparison of four approaches. "
         "Statistics in Medicine 1997;16:117–132."

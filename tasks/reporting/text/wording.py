@@ -1,0 +1,196 @@
+"""What the report says of a model of a binary outcome. Other methods override what differs."""
+
+from collections.abc import Iterator
+
+from markupsafe import Markup
+
+from pafflow.tasks.reporting.rows import Subject
+from pafflow.tasks.reporting.text.account import fits
+from pafflow.tasks.reporting.view import View
+from pafflow.tasks.results.remarks import FEW_CASES, Flag
+from pafflow.tasks.results.words import level_text, series
+from pafflow.tasks.variances import VARIANCES
+
+
+class Wording:
+    def __init__(self, view: View) -> None:
+        self.view, self.analysis, self.study = view, view.analysis, view.study
+        self.variance, self.limits = VARIANCES[view.analysis.variance], view.results.config.flags
+
+    def findings(self, main: Subject) -> Iterator[Markup]:
+        """What follows the headline."""
+        yield from ()
+
+    def sentences(self) -> list[str]:
+        steps = self.model, self.estimator, self.changes, self.uncertainty, self.totals, self.across_cells
+        flags = series((rule for rule, applies in self.flags().items() if applies), "or")
+        return [
+            *(sentence for step in steps for sentence in step()),
+            f"Estimates were flagged as unreliable for {flags}.",
+        ]
+
+    def regression(self) -> str:
+        poisson = "log-linear regression (Poisson estimating equations)"
+        return poisson if self.analysis.link == "log" else self.study.regression
+
+    def model(self) -> Iterator[str]:
+        analysis, study = self.analysis, self.study
+        weighted = "weighted " * bool(study.sampling.weight)
+        where = f", separately in each subgroup by {series(analysis.by)}" * bool(analysis.by)
+        yield f"We fitted {weighted}{self.regression()}{where}, leaving out people with a missing value."
+        case = "" if analysis.case is None else f", with the outcome {level_text(analysis.case)} as a case"
+        yield f"The model was {analysis.model}{case}."
+        if analysis.fallback:
+            tried = "; then ".join(
+                f"the model without {text.strip()[1:].strip()}" if _drops_one(text) else f"“{text}”"
+                for text in analysis.fallback
+            )
+            yield f"Where it failed, through separation or lack of convergence, we tried {tried}."
+        if {"limit", "suppressed"} & fits(self.view).keys():
+            yield "Where no model had a finite estimate, we took the full model’s limit."
+
+    def estimator(self) -> Iterator[str]:
+        analysis = self.analysis
+        odds = not self.study.samples_population
+        if analysis.estimator == "bruzzi":
+            ratio = "odds ratio" if odds else "ratio of fitted risks"
+            yield (
+                "The population attributable fraction (PAF) was one minus the mean, over the observed cases, of "
+                f"the inverse of their {ratio} (Bruzzi et al., 1985)."
+            )
+        else:
+            yield (
+                "The population attributable fraction (PAF) compared the cases that the model predicts with and "
+                f"without the exposure{', with odds ratios standing for risk ratios' * odds} "
+                "(Greenland and Drescher, 1993)."
+            )
+
+    def changes(self) -> Iterator[str]:
+        analysis = self.analysis
+        if analysis.exposure:
+            levels = series(
+                f"{name} to {self.view.references.get(name.lower(), '0 (no)')}" for name in analysis.exposure
+            )
+            together = ", singly and together" * (len(analysis.exposure) > 1)
+            yield f"Removing the exposure meant setting {levels}{together}."
+        if analysis.partition:
+            yield "The joint PAF was split into average shares over all orders of removal (Eide and Gefeller, 1995)."
+        for scenario in analysis.scenario:
+            changes = series(f"{name} to {self.view.label(name, value)}" for name, value in scenario.set.items())
+            reach = f", for {100 * scenario.reach:.10g}% of people" * (scenario.reach < 1)
+            yield f"The scenario “{scenario.name}” set {changes}{reach}; its PAF is an impact fraction."
+        if analysis.scale_to_population:
+            yield "Counts were scaled up for the people left out for missing values, and cases to the known cases."
+
+    def uncertainty(self) -> Iterator[str]:
+        analysis, variance = self.analysis, self.variance
+        level = f"{100 * analysis.level:.10g}%"
+        if not variance.has_se:
+            yield (
+                f"The {level} confidence intervals combined {50 * (1 + analysis.level):.10g}% intervals for the "
+                f"exposed share and for the ratio by Bonferroni’s inequality (Natarajan et al., 2007), "
+                f"{self.quantile()}."
+            )
+            return
+        yield from self.standard_errors()
+        if not variance.needs_replicate_weights:
+            yield from self.study.describe_variance()
+        scale = {
+            "log": "on log(1 − PAF)",
+            "wald": "on the PAF itself",
+            "logit": "on logit(PAF) where the PAF was positive",
+        }
+        otherwise = " and otherwise on log(1 − PAF)" * (analysis.interval == "logit")
+        symmetric = f"symmetric {scale[analysis.interval]}{otherwise}"
+        yield f"The {level} confidence intervals were {symmetric}, {self.quantile()}."
+        yield from self.count_limits()
+
+    def standard_errors(self) -> Iterator[str]:
+        yield f"Standard errors came from {self.variance.source.format(self.study.describe_replicates())}."
+
+    def count_limits(self) -> Iterator[str]:
+        if self.study.samples_population:
+            yield "Attributable cases have Wald intervals, with the population size held fixed."
+
+    def quantile(self) -> str:
+        df = self.study.describe_df(self.variance.needs_replicate_weights)
+        if self.analysis.small_sample:
+            cap = "Kish’s effective number of exposed or of unexposed cases, whichever was smaller"
+            df = f"{df}, but no more than {cap}" if df else f"degrees of freedom equal to {cap}"
+        return f"using the t distribution with {df}" if df else "using the normal distribution"
+
+    def totals(self) -> Iterator[str]:
+        analysis = self.analysis
+        if analysis.rollup:
+            yield (
+                f"Totals over {series(analysis.rollup)} summed cases and attributable cases, not PAFs, with any "
+                "covariance between subgroups."
+            )
+        if analysis.rollup or analysis.standardize:
+            yield (
+                "A subgroup that shows no estimate, as when it has no exposed cases, entered a total at the limit of "
+                "its fit or, lacking one, with the PAF of the total’s other subgroups."
+            )
+        if self.view.is_yearly:
+            yield "Counts that span several years are yearly averages."
+
+    def across_cells(self) -> Iterator[str]:
+        analysis = self.analysis
+        for name, standard in analysis.standardize.items():
+            if standard == "us2000":
+                to = "the 2000 US standard population (Klein and Schoenborn, 2001)"
+            else:
+                to = "the weights " + series(f"{weight:.10g} for {level}" for level, weight in dict(standard).items())
+            yield f"PAFs were directly standardised for {name} to {to}."
+        for name, reference in analysis.compare.items():
+            yield (
+                f"Each level of {name} was compared with {self.view.label(name, reference)} by a Wald test of the "
+                "difference in PAF, allowing for their covariance. The p-values of comparisons without a flag were "
+                "adjusted for their number (Holm, 1979)."
+            )
+        if analysis.suppress_below:
+            yield f"Results based on fewer than {analysis.suppress_below:,} cases were suppressed."
+
+    def flags(self) -> dict[str, object]:
+        """Each rule, and whether it can apply."""
+        limits = self.limits
+        return {
+            f"fewer than {FEW_CASES} cases": True,
+            f"fewer than {limits.min_exposed_cases:,} exposed cases": limits.min_exposed_cases,
+            f"fewer than {limits.min_unexposed_cases:,} unexposed cases": limits.min_unexposed_cases,
+            f"unequal weights that left an effective number of either below {limits.min_effective_cases:g}": (
+                limits.min_effective_cases and self.study.sampling.weight
+            ),
+            "a fit in the limit": True,
+            **self.design_flags(),
+            "a total made largely of subgroups with very few exposed or unexposed cases": self.has_totals,
+        }
+
+    def design_flags(self) -> dict[str, object]:
+        limits, missing, variance = self.limits, self.limits.max_share_missing, self.variance
+        without = f"over {100 * limits.max_share_not_estimable:.10g}% of cases in subgroups without an estimate"
+        return {
+            f"fewer than {limits.min_df:g} degrees of freedom": limits.min_df and self.study.samples_population,
+            f"over {100 * missing:.10g}% of people or of known cases left out": missing < 1,
+            "replicates without an estimate": variance.leaves_out_psus or variance.needs_replicate_weights,
+            without: self.has_totals,
+            "subgroups that differ between years": any(Flag.CELLS_DIFFER() in row.flags for row in self.view.rows),
+        }
+
+    @property
+    def has_totals(self) -> bool:
+        """In any analysis, so that they can share the sentence on flags."""
+        return any(each.rollup or each.standardize for each in self.view.results.config.analysis)
+
+    def assumptions(self) -> Iterator[str]:
+        yield (
+            "The exposure causes the outcome, and the model holds every confounder in the right form. "
+            "Otherwise the PAF describes an association, not cases that could be prevented."
+        )
+        yield "Removing the exposure gives people the risk of the unexposed, and changes nothing else about them."
+        yield "People with missing values are like those analysed, and the variables are measured without error."
+        yield from self.study.assumptions
+
+
+def _drops_one(fallback: str) -> bool:
+    return fallback.strip().startswith("-") and not set(fallback.strip()[1:]) & set("+-~")
