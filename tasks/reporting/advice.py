@@ -25,7 +25,9 @@ def advise_smoothing(results: Results, analysis: Analysis) -> str | None:
     cells = table.filter(own)
     levels = {name: cells[layout.by[name.lower()]].n_unique() for name in analysis.by}
     across = max(levels, key=levels.__getitem__)
-    if levels[across] < FEWEST_LEVELS or ((thin | (table["status"] == "not_estimable")) & own).sum() < MANY * len(cells):
+    if levels[across] < FEWEST_LEVELS or ((thin | (table["status"] == "not_estimable")) & own).sum() < MANY * len(
+        cells
+    ):
         return None
     return (
         f"Many subgroups have too few cases to stand alone. With `smooth = {json.dumps(across, ensure_ascii=False)}`, "

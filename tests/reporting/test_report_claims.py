@@ -86,7 +86,7 @@ def claims(results):
         ),
         "The interval includes zero": lambda: total["paf_lower"] < 0 < total["paf_upper"],
         r"Flagged as unreliable: ([^.]+)": lambda flag: flag == total["flag"],
-        r"A total of such thin cells can be biased[^.]+": lambda: "thin cells" in total["flag"],
+        r"Thin cells' biases add up[^.]+": lambda: "thin cells" in total["flag"],
         rf"The share of cases of ill attributable to smokes ranges from {N}% to {N}%": (
             lambda low, high: are([low], ranged[0], "paf") and are([high], ranged[-1], "paf")
         ),

@@ -22,7 +22,8 @@ def book(results, tmp_path_factory):
 
 def test_the_glossary_covers_every_published_column_and_no_other(results):
     columns = {column for table in PUBLISHED for column in [*KEYS[table], *COLUMNS[table]]}
-    assert set(GLOSSARY) == {*columns, *results.people.columns, *ADDED, *SMOOTHED, FOLLOW_UP}
+    of_methods = [FOLLOW_UP, "variance_from_ratios", "variance_from_missing"]
+    assert set(GLOSSARY) == {*columns, *results.people.columns, *ADDED, *SMOOTHED, *of_methods}
 
 
 @pytest.mark.parametrize("name", [*PUBLISHED, "people"])
