@@ -107,7 +107,7 @@ def compute_numbers(patterns: Patterns, results: list[CellResult], groups: list[
         df=df,
         two_by_two=[results[group.cells[0]].two_by_two for group in groups],
         n=per_group([tally.n for tally in tallies]),
-        cases=per_group([tally.cases for tally in tallies]),
+        cases=sums[..., 0].sum(axis=-1),
         weighted_cases=totals[..., CASES] / pooled,
         share_missing=per_group(missing[:, 0]),
         share_cases_missing=per_group(missing[:, 1]),

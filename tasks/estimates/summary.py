@@ -30,7 +30,7 @@ class Estimates:
     model: list[str | None]
     notes: list[list[Note]]
     warnings: list[Note | str]  # about the analysis as a whole
-    hidden: Mask  # (groups,): suppressed
+    hidden: Mask  # (groups,) or (groups, targets): suppressed
     columns: dict[str, Floats | list[str | None]] = field(default_factory=dict)  # a method's own, in `Layout.added`
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)  # a method's own, for results.duckdb and the report
     imputations: list["Estimates"] = field(default_factory=list)  # those that these rows pool
@@ -49,7 +49,7 @@ def summarise(patterns: Patterns, results: list[CellResult], groups: list[Group]
     of_cells = dict.fromkeys(note for result in results for note in result.notes)
     warnings: list[Note | str] = [*patterns.notes, *patterns.warnings, *of_cells]
     status, model, notes = map(list, zip(*describe_rows(patterns, numbers, results, groups), strict=True))
-    flags, hidden = flag_rows(limits, numbers, results, groups), numbers.cases[:, 0] < (analysis.suppress_below or 0)
+    flags, hidden = flag_rows(limits, numbers, results, groups), numbers.cases < (analysis.suppress_below or 0)
     can_smooth = analysis.link == "log" and not (analysis.smooth or analysis.risks or analysis.has_follow_up)
     for row in np.flatnonzero(flags[Flag.THIN_CELLS()]):
         notes[row].append(Remark.USE_SMOOTH() if can_smooth else Remark.USE_FEWER_CELLS())

@@ -1,5 +1,6 @@
 """`suppress_below`: blank the rows with too few cases in the tables that are meant for publication."""
 
+import numpy as np
 import polars as pl
 
 from pafflow.tasks.estimates.contrasts import Pair
@@ -19,15 +20,16 @@ def suppress(
     """The published tables. What is `said` of their rows is changed to match."""
     analysis, layout = frames.analysis, frames.layout
     published = {name: tables[name] for name in (*PUBLISHED, "people")}
-    groups, hidden = estimates.groups, estimates.hidden.tolist()
-    if not any(hidden):
+    groups = estimates.groups
+    of_rows = np.broadcast_to(estimates.hidden.reshape(len(groups), -1), estimates.numbers.n.shape)
+    if not of_rows.any():
         return published
-    targets, note = len(tables["estimates"]) // len(groups), estimates.why_hidden(analysis.suppress_below)
+    hidden, note = [bool(row.all()) for row in of_rows], estimates.why_hidden(analysis.suppress_below)
     why = str(note)
-    either = [hidden[pair.row] or (pair.reference is not None and hidden[pair.reference]) for pair in pairs]
+    either = [of_rows[pair.row] | (pair.reference is not None and of_rows[pair.reference]) for pair in pairs]
     marks = {layout.name(name): None for name in layout.added if name != "kind"} | {layout.name("suppressed"): True}
-    for name, hide in (("estimates", hidden), ("contrasts", either)):
-        rows = [each for each in hide for _ in range(targets)]
+    for name, hide in (("estimates", of_rows), ("contrasts", either)):
+        rows = np.ravel(hide).tolist()
         published[name] = _blank(tables[name], rows, note=why, **(marks if name == "estimates" else {}))
         said[name] = [Said([], [note]) if gone else each for each, gone in zip(said[name], rows, strict=True)]
 

@@ -76,7 +76,7 @@ def estimate_cell(method: Method, cell: Cell) -> CellResult:
     patterns, pattern_totals = _pattern_totals(method, fitted)
     return CellResult(
         totals=replace(uncertainty.totals, value=np.where(fitted.has_limit, uncertainty.totals.value, np.nan)),
-        tally=tally_cell(cell, method.targets),
+        tally=tally_cell(cell, method.targets, [method.estimator.observed_cases(cell, t) for t in method.targets]),
         attempts=fitted.attempts,
         obstacles=fitted.obstacles,
         coefficients=_coefficients(method, fitted, values, uncertainty.covariance),

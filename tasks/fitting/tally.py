@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pafflow.tasks.statistics.arrays import Floats, Ints, run_starts
+from pafflow.tasks.statistics.arrays import Floats, Ints, Mask, run_starts
 from pafflow.tasks.statistics.cell import Cell, Target
 
 
@@ -31,10 +31,12 @@ class Tally:
         return self.psus - len(self.strata)
 
 
-def tally_cell(cell: Cell, targets: list[Target]) -> Tally:
+def tally_cell(cell: Cell, targets: list[Target], cases: list[Mask] | None = None) -> Tally:
+    """`cases` are each target's, if they are not the cell's."""
     rows, links = cell.rows, cell.links
     exposed = cell.exposed[[target.counterfactual for target in targets]]
-    groups = np.stack([exposed & rows.case, ~exposed & rows.case], axis=1)
+    case = rows.case if cases is None else np.array(cases)
+    groups = np.stack([exposed & case, ~exposed & case], axis=1)
     clusters = links.cluster[links.cluster >= 0]
     return Tally(
         n=rows.n.sum(),

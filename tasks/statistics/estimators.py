@@ -8,7 +8,8 @@ import numpy as np
 from pafflow.notes import Note
 from pafflow.tasks.statistics.arrays import Floats, Mask
 from pafflow.tasks.statistics.cell import Cell, Target
-from pafflow.tasks.statistics.models.fit import Fit
+from pafflow.tasks.statistics.models.fit import Attempt, FailedFit, Fit, choose_fit, fit_limit
+from pafflow.tasks.statistics.models.likelihood import Likelihood
 from pafflow.tasks.statistics.obstacles import Obstacle
 
 # The totals that are kept for each cell and target. Every reported figure is a function of their sums.
@@ -39,6 +40,16 @@ def observed(weight: Floats, counted: Mask) -> Total:
 
 class Estimator(ABC):
     """How a fit gives a target's totals."""
+
+    def choose_fit(self, cell: Cell, likelihood: Likelihood) -> tuple[Fit | None, list[Attempt]]:
+        return choose_fit(likelihood, cell.models, cell.ruled_out)
+
+    def fit_crude(self, cell: Cell, likelihood: Likelihood, counterfactual: int) -> Fit | FailedFit:
+        return fit_limit(likelihood, cell.crude[counterfactual])
+
+    def observed_cases(self, cell: Cell, target: Target) -> Mask:
+        """Those that the target's `cases` and flags count."""
+        return cell.rows.case
 
     @abstractmethod
     def counts(self, cell: Cell, fit: Fit | None, target: Target) -> list[Total]:

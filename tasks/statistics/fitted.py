@@ -10,7 +10,7 @@ from pafflow.tasks.statistics.arrays import Floats, Mask
 from pafflow.tasks.statistics.cell import Cell, Target
 from pafflow.tasks.statistics.estimators import ATTRIBUTABLE, CRUDE_ATTRIBUTABLE, TOTALS, Estimator, Total
 from pafflow.tasks.statistics.models.coefficients import Combinations, reported_combinations, single_difference
-from pafflow.tasks.statistics.models.fit import Attempt, FailedFit, Fit, choose_fit, fit_limit
+from pafflow.tasks.statistics.models.fit import Attempt, FailedFit, Fit
 from pafflow.tasks.statistics.models.likelihood import Likelihood
 from pafflow.tasks.statistics.obstacles import Obstacle
 
@@ -40,9 +40,9 @@ def fit_cell(cell: Cell, likelihood: Likelihood, estimator: Estimator, targets: 
     hopeless = cell.unusable or (None if cell.rows.case.any() else Obstacle.NO_CASES())
     fit, attempts = None, [Attempt(cell.models[0].formula, "model", hopeless, 0, np.nan)]
     if not hopeless:
-        fit, attempts = choose_fit(likelihood, cell.models, cell.ruled_out)
+        fit, attempts = estimator.choose_fit(cell, likelihood)
 
-    fit_crude = cache(lambda counterfactual: fit_limit(likelihood, cell.crude[counterfactual]))
+    fit_crude = cache(lambda counterfactual: estimator.fit_crude(cell, likelihood, counterfactual))
     nothing = Total(0.0, np.zeros(len(cell.rows.case)))
     has_limit = np.ones((len(targets), TOTALS), dtype=bool)
     obstacles, totals, crude_fits, differences = [], [], {}, {}

@@ -1,5 +1,6 @@
 """Fitting a cell: the model, then its fallbacks, then the model's limit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -69,18 +70,7 @@ class FailedFit:
     separated: Mask | None = None
 
 
-def choose_fit(
-    likelihood: Likelihood, models: list[ModelMatrix], ruled_out: int = 0
-) -> tuple[Fit | None, list[Attempt]]:
-    """The first of the models that has an estimate or, failing all, the limit of the first."""
-    attempts: list[Attempt] = []
-    tries = [("fallback" if index else "model", model, fit_model) for index, model in enumerate(models)]
-    for kind, model, method in [*tries, ("limit", models[0], fit_limit)]:
-        fit = method(likelihood, model) if len(attempts) >= ruled_out else FailedFit(Obstacle.OTHER_IMPUTATION(), 0)
-        if isinstance(fit, Fit):
-            return fit, [*attempts, Attempt(model.formula, kind, None, fit.iterations, -2 * fit.at.log_likelihood)]
-        attempts.append(Attempt(model.formula, kind, fit.reason, fit.iterations, np.nan))
-    return None, attempts
+Fitter = Callable[[Likelihood, ModelMatrix], Fit | FailedFit]
 
 
 def fit_limit(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
@@ -105,6 +95,24 @@ def fit_model(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
     if not solution.converged:
         return FailedFit(Obstacle.NO_CONVERGENCE(), solution.iterations)
     return Fit(model, likelihood, basis, solution.parameters, solution.evaluation, solution.iterations)
+
+
+def choose_fit(
+    likelihood: Likelihood,
+    models: list[ModelMatrix],
+    ruled_out: int = 0,
+    exact: Fitter = fit_model,
+    limit: Fitter = fit_limit,
+) -> tuple[Fit | None, list[Attempt]]:
+    """The first of the models that has an estimate or, failing all, the limit of the first."""
+    attempts: list[Attempt] = []
+    tries = [("fallback" if index else "model", model, exact) for index, model in enumerate(models)]
+    for kind, model, method in [*tries, ("limit", models[0], limit)]:
+        fit = method(likelihood, model) if len(attempts) >= ruled_out else FailedFit(Obstacle.OTHER_IMPUTATION(), 0)
+        if isinstance(fit, Fit):
+            return fit, [*attempts, Attempt(model.formula, kind, None, fit.iterations, -2 * fit.at.log_likelihood)]
+        attempts.append(Attempt(model.formula, kind, fit.reason, fit.iterations, np.nan))
+    return None, attempts
 
 
 def _separation(model: ModelMatrix, terms: Ints, separated: Mask, iterations: int) -> FailedFit:

@@ -1,0 +1,73 @@
+"""What the rows at a time must say about the follow-up behind them."""
+
+import numpy as np
+
+from pafflow.config.flags import Flags
+from pafflow.errors import spell
+from pafflow.tasks.estimates.summary import Estimates
+from pafflow.tasks.results.follow_up import FEW_AT_RISK, FollowUp, FollowUpFlag
+from pafflow.tasks.results.remarks import Remark
+from pafflow.tasks.sampling.patterns import Patterns
+from pafflow.tasks.statistics.arrays import Floats
+from pafflow.tasks.statistics.estimators import CASES
+from pafflow.tasks.survival.cox import ENTRY, EXIT, STRATUM
+
+
+def add_remarks(estimates: Estimates, limits: Flags) -> None:
+    patterns, numbers, groups = estimates.patterns, estimates.numbers, estimates.groups
+    times = np.array([np.nan if target.time is None else target.time for target in patterns.plan.targets])
+    first_entry, last_exit, at_risk, ended = _follow_cells(patterns, times)
+    cases = np.array([result.totals.value[:, CASES] for result in estimates.results])
+
+    beyond = np.array([(last_exit[group.cells, None] < times).sum(axis=0) for group in groups])
+    shown = numbers.estimable
+    of_cases = [group.case_weights[:, None] * cases[group.cells] for group in groups]
+    few = [
+        (own * (at_risk[group.cells] < FEW_AT_RISK)).sum(axis=0) > limits.max_share_not_estimable * own.sum(axis=0)
+        for group, own in zip(groups, of_cases, strict=True)
+    ]
+    strata_end = shown & (beyond == 0) & [ended[group.cells].any(axis=0) for group in groups]
+    estimates.flags |= {
+        FollowUpFlag.FEW_AT_RISK(): shown & few,
+        FollowUpFlag.STRATA_END_EARLIER(): strata_end,
+        FollowUpFlag.CELLS_END_EARLIER(): shown & (beyond > 0),
+    }
+    # A cell's risk after its follow-up is unknown, and so are the counts of any total that holds it.
+    numbers.weighted_cases[beyond > 0] = numbers.attributable.lower[beyond > 0] = np.nan
+    numbers.attributable.upper[beyond > 0] = np.nan
+    for each in (numbers.prevalence, numbers.exposed_among_cases, numbers.attributable):
+        each.blank(beyond > 0)
+
+    for notes, (row, target) in zip(estimates.notes, np.ndindex(shown.shape), strict=True):
+        notes[:] = [FollowUp.POOLED(*note.values) if note.code is Remark.YEARLY else note for note in notes]
+        cells = groups[row].cells
+        if shown[row, target] and beyond[row, target]:
+            notes.append(FollowUp.CELLS_END_EARLIER(int(beyond[row, target]), len(cells)))
+        if strata_end[row, target]:
+            notes.append(FollowUp.STRATA_END_EARLIER())
+        if shown[row, target] and times[target] >= 0 and (entries := first_entry[cells][first_entry[cells] > 0]).size:
+            span = dict.fromkeys(spell(float(f"{entry:.6g}")) for entry in (entries.min(), entries.max()))
+            notes.append(FollowUp.FROM_ENTRY(" to ".join(span)))
+
+
+def _follow_cells(patterns: Patterns, times: Floats) -> tuple[Floats, ...]:
+    """Each cell's first entry and last exit; then for each time, the fewest at risk and whether a stratum has ended.
+
+    With delayed entry the smallest risk set may be an early one, whose jump stays in every later risk.
+    """
+    links, cells = patterns.links, len(patterns.cells.labels)
+    first_entry, last_exit = np.full((2, cells), np.nan)
+    at_risk, ended = np.full((cells, len(times)), np.inf), np.zeros((cells, len(times)))
+    ends = np.searchsorted(links.cell, np.arange(cells + 1))
+    for cell in np.flatnonzero(np.diff(ends)) if patterns.plan.analysis.times else ():
+        own = links[ends[cell] : ends[cell + 1]]
+        entry, leaving, stratum = (patterns.carried[role][own.covariate] for role in (ENTRY, EXIT, STRATUM))
+        first_entry[cell], last_exit[cell] = entry.min(), leaving.max()
+        u = np.unique(np.append(leaving[own.is_case], patterns.plan.analysis.times))
+        entered, left = (np.bincount(u.searchsorted(at, "right"), own.n, len(u) + 1) for at in (entry, leaving))
+        counted = (np.isin(u, leaving[own.is_case]) & (u <= times[:, None])) | (u == times[:, None])
+        at_risk[cell] = np.where(counted, (entered - left).cumsum()[:-1], np.inf).min(axis=1)
+        lasts = np.zeros(int(stratum.max()) + 1)
+        np.maximum.at(lasts, stratum.astype(np.intp), leaving)
+        ended[cell] = lasts[stratum.astype(np.intp)].min() < times
+    return first_entry, last_exit, at_risk, ended
