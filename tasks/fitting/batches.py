@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from pafflow.tasks.fitting.cell_result import CellResult, Method, estimate_cell
 from pafflow.tasks.statistics.cell import Cell
+from pafflow.tasks.statistics.models.lockstep import solve_together
 
 BATCH_WORK = 3_000_000  # rows × refits: about a second
 CELL_WORK = 10_000  # what any cell costs, in the same units
@@ -37,4 +38,6 @@ def batches(method: Method, cells: Iterable[Cell]) -> Iterator[Batch]:
 def fit_batch(batch: Batch) -> list[CellResult]:
     # One BLAS thread is faster on small matrices, and adds in the same order on every machine's core count.
     with threadpool_limits(1, user_api="blas"), np.errstate(all="ignore"):
-        return [estimate_cell(batch.method, cell) for cell in batch.cells]
+        cells = [(cell, batch.method.likelihood(cell)) for cell in batch.cells]
+        solve_together((each, model) for cell, each in cells for model in (cell.models[0], *cell.crude.values()))
+        return [estimate_cell(batch.method, cell, likelihood) for cell, likelihood in cells]

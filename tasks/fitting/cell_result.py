@@ -57,8 +57,8 @@ class CellResult:
     pattern_totals: Floats  # (patterns, 5 + targets): people, cases, both weighted, fitted cases; log ratios
 
 
-def estimate_cell(method: Method, cell: Cell) -> CellResult:
-    fitted = fit_cell(cell, method.likelihood(cell), method.estimator, method.targets)
+def estimate_cell(method: Method, cell: Cell, likelihood: Likelihood) -> CellResult:
+    fitted = fit_cell(cell, likelihood, method.estimator, method.targets)
     uncertainty = method.variance.uncertainty(fitted)
     fit, reported = fitted.fit, fitted.reported
     values = reported.rotated(fit.basis) @ fit.parameters if fit and reported else np.empty(0)

@@ -45,7 +45,7 @@ class Psus:
     of_link: Ints  # (links,): each link's group
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ModelMatrix:
     formula: str
     terms: list[str]  # the intercept is implied

@@ -54,7 +54,7 @@ def compress(totals: Estimate) -> Estimate:
     That axis is the targets', which no result combines. Whatever else shares the people goes on a further axis.
     """
     own, width = int(totals.keys.searchsorted(SHARED)), totals.value[0].size
-    if own <= width:
+    if own <= 3 * width:  # too few to be worth it
         return totals
     scaled = totals.deviations[:own].reshape(own, -1, width) * np.sqrt(totals.scale[:own])[:, None, None]
     factors = np.swapaxes(np.linalg.qr(scaled.swapaxes(0, 1), mode="r"), 0, 1)

@@ -23,13 +23,13 @@ class Taylor(Variance):
 
     def uncertainty(self, fitted: Fitted) -> Uncertainty:
         cell, fit = fitted.cell, fitted.fit
-        influence = np.array([[total.influence() for total in row] for row in fitted.totals]).transpose(2, 0, 1)
-        totals = taylor.compress(self.linearize(cell, fitted.value, influence))
-        if not (fit and fitted.reported):
-            return Uncertainty(totals)
-        combinations = fitted.reported.rotated(fit.basis)
-        coefficients = self.linearize(cell, combinations @ fit.parameters, fit.influence @ combinations.T)
-        return Uncertainty(totals, coefficients.covariance())
+        value, influence = fitted.value, [total.influence() for row in fitted.totals for total in row]
+        if fit and fitted.reported:
+            influence += list(fitted.reported.rotated(fit.basis) @ fit.influence.T)
+        both = self.linearize(cell, np.zeros(len(influence)), np.array(influence).T)
+        of_totals, of_fit = both.deviations[:, : value.size], both.deviations[:, value.size :]
+        totals = Estimate(value, both.keys, both.scale, of_totals.reshape(-1, *value.shape).copy())
+        return Uncertainty(taylor.compress(totals), (of_fit.T * both.scale) @ of_fit)
 
     def of_totals(self, cell: Cell, values: Floats) -> Estimate:
         return self.linearize(cell, np.tensordot(cell.rows.weight, values, 1), values)

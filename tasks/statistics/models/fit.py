@@ -10,7 +10,7 @@ from pafflow.notes import Note
 from pafflow.tasks.statistics.arrays import Floats, Ints, Mask
 from pafflow.tasks.statistics.cell import ModelMatrix
 from pafflow.tasks.statistics.models.basis import Basis
-from pafflow.tasks.statistics.models.likelihood import Evaluation, Likelihood, Solution, newton
+from pafflow.tasks.statistics.models.likelihood import FLAT, Evaluation, Likelihood, newton
 from pafflow.tasks.statistics.models.separation import limits_along
 from pafflow.tasks.statistics.obstacles import Obstacle
 
@@ -81,11 +81,14 @@ def fit_limit(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
 
 
 def fit_model(likelihood: Likelihood, model: ModelMatrix) -> Fit | FailedFit:
+    if model in likelihood.solved:
+        basis, solution = likelihood.solved[model]
+        return Fit(model, likelihood, basis, solution.parameters, solution.evaluation, solution.iterations)
     by_term = likelihood.separated_by_one_term(model.x)
     if by_term.any():
         return _separation(model, np.flatnonzero(by_term.any(axis=0)), by_term.sum(axis=1) > 0, 0)
     basis = likelihood.basis(model.x)
-    solution: Solution = newton(likelihood, basis.z, most_iterations=20, flat=1e-9)
+    solution = newton(likelihood, basis.z, most_iterations=20, flat=FLAT)
     if not solution.converged:
         separated = likelihood.separated_rows(basis.z)
         if separated.any():

@@ -25,7 +25,8 @@ class Glm(Likelihood):
         """The derivative of log risk in the linear predictor."""
 
     @abstractmethod
-    def log_likelihood(self, predictor: Floats, risk: Floats) -> float: ...
+    def log_likelihood(self, predictor: Floats, risk: Floats) -> Floats:
+        """Summed over the last axis."""
 
     @cached_property
     def offset(self) -> Floats:
@@ -52,7 +53,7 @@ class Glm(Likelihood):
         risk = self.risk(predictor)
         score = (self.weight * (self.case - risk)) @ z
         information = (z.T * (self.weight * risk * self.log_slope(risk))) @ z
-        return Evaluation(self.log_likelihood(predictor, risk), score, information, risk, self.weight)
+        return Evaluation(float(self.log_likelihood(predictor, risk)), score, information, risk, self.weight)
 
     def score_residuals(self, z: Floats, at: Evaluation) -> Floats:
         return (self.case - at.fitted)[:, None] * z
@@ -103,8 +104,8 @@ class Poisson(Glm):
     def log_slope(self, risk: Floats) -> float:
         return 1.0
 
-    def log_likelihood(self, predictor: Floats, risk: Floats) -> float:
-        return float(self.weight @ (np.where(self.case & self.used, predictor, 0.0) - risk))
+    def log_likelihood(self, predictor: Floats, risk: Floats) -> Floats:
+        return np.vecdot(self.weight, np.where(self.case & self.used, predictor, 0.0) - risk)
 
     def separated_rows(self, z: Floats) -> Mask:
         separated = self.used & ~self.case
@@ -127,8 +128,8 @@ class Logistic(Glm):
     def log_slope(self, risk: Floats) -> Floats:
         return 1 - risk
 
-    def log_likelihood(self, predictor: Floats, risk: Floats) -> float:
-        return float(self.weight @ log_expit(np.where(self.case & (self.weight != 0), predictor, -predictor)))
+    def log_likelihood(self, predictor: Floats, risk: Floats) -> Floats:
+        return np.vecdot(self.weight, log_expit(np.where(self.case & (self.weight != 0), predictor, -predictor)))
 
     def separated_rows(self, z: Floats) -> Mask:
         separated = self.used.copy()

@@ -8,9 +8,12 @@ from typing import Self
 import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats, Mask
+from pafflow.tasks.statistics.cell import ModelMatrix
 from pafflow.tasks.statistics.models.basis import Basis
 
 CONVERGED = 1e-6  # largest step in any row's linear predictor; the error after that step is its square
+FLAT = 1e-9  # a curvature this small, as a share of that at the start, hints at separation
+SLACK = 1e-11  # the share by which rounding may lower the log-likelihood
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,11 @@ class Likelihood(ABC):
     @cached_property
     def used(self) -> Mask:
         return (self.weight != 0) & ~self.separated
+
+    @cached_property
+    def solved(self) -> dict[ModelMatrix, tuple[Basis, "Solution"]]:
+        """The models that a shortcut has fitted already."""
+        return {}
 
     def limit(self, separated: Mask) -> Self:
         return replace(self, separated=self.separated | separated)
@@ -92,7 +100,7 @@ def newton(likelihood: Likelihood, z: Floats, most_iterations: int, flat: float)
         # The absolute value keeps the step uphill where a profile likelihood is not concave.
         step = axes @ (axes.T @ current.score / np.abs(curvatures))
         converged = curvatures[0] > 0 and np.abs(z @ step)[likelihood.used].max() < CONVERGED
-        least = current.log_likelihood - 1e-11 * abs(current.log_likelihood)
+        least = current.log_likelihood - SLACK * abs(current.log_likelihood)
         for _ in range(50):
             candidate = likelihood.evaluate(z, parameters + step)
             if candidate.log_likelihood >= least or converged:
