@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from pafflow.config.base import Level, Levels, Table
-from pafflow.config.data import PRESET_PREFIX
+from pafflow.config.data import PRESET_PREFIX, Data
 from pafflow.config.messages import explain
 from pafflow.config.toml import read_toml
 from pafflow.errors import PafflowError, did_you_mean, listing
@@ -19,6 +19,7 @@ class Preset(Table):
     missing: Levels = []
     variables: dict[str, str] = {}
     design: dict[str, Any] = {}
+    required: dict[str, str] = {}  # keys of [design] that only the user can give, each with advice
     reference: dict[str, Level] = {}
 
 
@@ -40,6 +41,11 @@ def read_preset(path: Path) -> Preset:
         raise explain(error, table, str(path)) from None
 
 
+def preset_of(data: Data) -> Preset:
+    """The one that a checked config was merged with; empty if there was none."""
+    return read_preset(data.preset_file or built_in(data.preset, "the config")) if data.preset else Preset()
+
+
 def with_preset(table: Mapping[str, Any], preset: Preset) -> dict[str, Any]:
     """The config's table with what the preset supplies. A part of the wrong shape is left for the schema to refuse."""
     merged, data = dict(table), table["data"]
@@ -57,6 +63,9 @@ def with_preset(table: Mapping[str, Any], preset: Preset) -> dict[str, Any]:
     design = table.get("design", {})
     if preset.design and isinstance(design, Mapping) and design.get("type") in (None, preset.design.get("type")):
         merged["design"] = {**preset.design, **design}
+        for key, advice in preset.required.items():
+            if not design.get(key):
+                raise PafflowError(f"The preset `{data['preset']}` needs `{key}` in [design]. Name {advice}.")
 
     reference = {name: level for name, level in preset.reference.items() if name.lower() not in redefined}
     if isinstance(table.get("analysis"), list):
