@@ -11,6 +11,7 @@ class Columns:
     requests: dict[str, Request] = field(default_factory=dict)
     _aliases: dict[tuple[str, str, bool], str] = field(default_factory=dict)
     categories: frozenset[str] = frozenset()  # names, in lower case, that a frame declares categorical
+    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by alias, once the files are read
 
     def alias(
         self, text: str, kind: Literal["value", "number", "key", "label", "condition"], origin: str, sql: bool = False

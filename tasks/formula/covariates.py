@@ -1,14 +1,15 @@
 """The distinct covariate patterns as numbers, observed and under each counterfactual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pafflow.errors import PafflowError, listing, spell
 from pafflow.tasks.formula.aliases import Columns
+from pafflow.tasks.formula.labels import Labels, find_labelled, labelled, to_code
 from pafflow.tasks.formula.plan import Plan
-from pafflow.tasks.results.levels import as_number, find_level, in_order
+from pafflow.tasks.results.levels import as_number, in_order
 from pafflow.tasks.statistics.arrays import Floats, Mask
 
 MOST_LEVELS = 500
@@ -22,6 +23,7 @@ class Variable:
     is_text: bool
     is_category: bool  # text, or a number that a formula wraps in C()
     reference: float | None  # in the coding of `values`
+    labels: Labels = field(default_factory=dict)
 
     @property
     def is_discrete(self) -> bool:
@@ -52,7 +54,7 @@ class Covariates:
 
 
 def code_covariates(plan: Plan, table: dict[str, np.ndarray], columns: Columns) -> Covariates:
-    variables = {alias: _variable(plan, alias, table[alias], columns.name(alias)) for alias in plan.variables}
+    variables = {alias: _variable(plan, alias, table[alias], columns) for alias in plan.variables}
     counterfactuals = [
         {
             alias: _set_values(variables[alias], table[new], columns.name(new)) if new else _unexposed(variables[alias])
@@ -66,7 +68,8 @@ def code_covariates(plan: Plan, table: dict[str, np.ndarray], columns: Columns) 
     return Covariates(variables, counterfactuals, np.array(exposed))
 
 
-def _variable(plan: Plan, alias: str, raw: np.ndarray, name: str) -> Variable:
+def _variable(plan: Plan, alias: str, raw: np.ndarray, columns: Columns) -> Variable:
+    name, labels = columns.name(alias), columns.value_labels.get(alias, {})
     is_text = raw.dtype == object
     is_category = is_text or any(f"c{alias[1:]}" in formula.aliases for formula in plan.formulas)
     levels: list[Any] = in_order(raw) if is_text else np.unique(raw).tolist()
@@ -80,11 +83,11 @@ def _variable(plan: Plan, alias: str, raw: np.ndarray, name: str) -> Variable:
     reference = None
     if alias in plan.references:
         wanted = plan.references[alias]
-        reference = as_number(wanted)
+        reference = as_number(to_code(wanted, levels, labels, "reference", name))
         if is_category or len(levels) == 2 or reference is None or not np.isfinite(reference):
-            index = find_level(wanted, levels, "reference", name)
+            index = find_labelled(wanted, levels, labels, "reference", name)
             reference = float(index) if is_text else levels[index]
-    return Variable(name, values, levels, is_text, is_category, reference)
+    return Variable(name, values, levels, is_text, is_category, reference, labels)
 
 
 def _unexposed(variable: Variable) -> Floats:
@@ -92,8 +95,8 @@ def _unexposed(variable: Variable) -> Floats:
         example = f'"{variable.levels[0]}"' if variable.is_text else spell(variable.levels[0])
         key = variable.name if variable.name.isidentifier() else f"'{variable.name}'"
         raise PafflowError(
-            f"the exposure `{variable.name}` has the values {listing(variable.levels)}, and no 0. "
-            f"Say which value means unexposed, as in `reference = {{ {key} = {example} }}`."
+            f"the exposure `{variable.name}` has the values {listing(labelled(variable.levels, variable.labels))}, "
+            f"and no 0. Say which value means unexposed, as in `reference = {{ {key} = {example} }}`."
         )
     return np.full(len(variable.values), variable.reference or 0.0)
 
@@ -107,9 +110,10 @@ def _set_values(variable: Variable, labels: np.ndarray, sql: str) -> Floats:
     codes, values = variable.codes, {}
     for label in dict.fromkeys(labels):
         if variable.is_category:
-            values[label] = codes[find_level(label, variable.levels, "set", variable.name)]
-        elif (number := as_number(label)) is not None and np.isfinite(number):
-            values[label] = number
-        else:
+            values[label] = codes[find_labelled(label, variable.levels, variable.labels, "set", variable.name)]
+            continue
+        number = as_number(to_code(label, variable.levels, variable.labels, "set", variable.name))
+        if number is None or not np.isfinite(number):
             raise PafflowError(f"`{variable.name}` is a number, but `set` makes it `{label}`. Correct `{sql}`.")
+        values[label] = number
     return np.array([values[label] for label in labels], dtype=float)

@@ -2,22 +2,22 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
 
 import numpy as np
 
 from pafflow.errors import PafflowError, listing, spell
-from pafflow.tasks.formula import main_effects
+from pafflow.tasks.formula import main_effects, size
 from pafflow.tasks.formula.covariates import Covariates, Variable
 from pafflow.tasks.formula.parse import ALIAS, SPLINES, Formula, variables_in
 from pafflow.tasks.formula.plan import Plan
 from pafflow.tasks.statistics.arrays import Floats, Ints
 from pafflow.tasks.statistics.cell import ModelMatrix
 
-MOST_TERMS = 1_000
-MOST_NUMBERS = 200_000_000  # in a model's matrices: patterns × terms × (1 + counterfactuals)
+SPLINE = re.compile(rf"\b({'|'.join(SPLINES)})\(")
+TRIAL = 2_000  # patterns that show how many columns a spline has
 COLUMN = re.compile(rf"{ALIAS.pattern}(?:\[(?:T\.)?L(\d+)\])?")
 
 
@@ -46,7 +46,7 @@ class Model:
         return effects
 
     def matrix(self, patterns: Ints, people: Floats) -> ModelMatrix:
-        if len(patterns) and any(re.search(rf"\b({'|'.join(SPLINES)})\(", term) for term in self.terms):
+        if len(patterns) and any(map(SPLINE.search, self.terms)):
             return self._build(patterns, people)  # each cell has knots of its own
         shared = self.of_all_patterns
         differences = {index: difference[patterns] for index, difference in shared.differences.items()}
@@ -55,7 +55,6 @@ class Model:
     @cached_property
     def of_all_patterns(self) -> ModelMatrix:
         count = self.covariates.exposed.shape[1]
-        self._check_size(count)
         return self._build(np.arange(count), np.ones(count))
 
     def _build(self, patterns: Ints, people: Floats) -> ModelMatrix:
@@ -82,17 +81,34 @@ class Model:
         differences = {index: x[0] - x[place] for place, index in enumerate(self.counterfactuals, 1)}
         return ModelMatrix(self.text, terms, x[0].copy(), differences)
 
-    def _check_size(self, patterns: int) -> None:
-        def width(kind: str, number: str) -> int:
-            variable = self.covariates.variables[f"v{number}"]
-            return max(len(variable.levels) - 1, 1) if kind == "c" or variable.is_text else 1
+    @cached_property
+    def width(self) -> int:
+        """The number of columns, without building them."""
+        terms = [frozenset(term.split(":")) for term in self.terms]
+        return sum(
+            math.prod(self._columns(factor, term - {factor} in [*terms, frozenset()]) for factor in term)
+            for term in terms
+        )
 
-        terms = sum(math.prod(width(*alias) for alias in ALIAS.findall(term)) for term in self.terms)
-        if terms > MOST_TERMS or patterns * terms * (1 + len(self.counterfactuals)) > MOST_NUMBERS:
-            raise PafflowError(
-                f"`{self.text}` is too large: {terms:,} terms for {patterns:,} covariate patterns. The limits are "
-                f"{MOST_TERMS:,} terms and {MOST_NUMBERS:,} numbers. Use fewer levels, or round continuous covariates."
-            )
+    def _columns(self, factor: str, has_baseline: bool) -> int:
+        if alias := ALIAS.fullmatch(factor):
+            variable = self.covariates.variables[f"v{alias[2]}"]
+            return max(len(variable.levels) - has_baseline, 1) if alias[1] == "c" or variable.is_text else 1
+        if not SPLINE.search(factor):
+            return 1
+        count = self.covariates.exposed.shape[1]
+        trial = np.unique(np.linspace(0, count - 1, TRIAL).astype(np.intp))
+        return len(replace(self, terms=[factor])._build(trial, np.ones(len(trial))).terms)
+
+
+def check_memory(models: list[Model], crude: dict[int, Model], largest_cell: int, memory_limit: str | None) -> None:
+    """Every model's matrices are kept for all patterns, and again for the cell. One model is fitted at a time."""
+    widest, patterns = max(models, key=lambda model: model.width), models[0].covariates.exposed.shape[1]
+    columns = [(1 + len(model.counterfactuals)) * model.width for model in (*models, *crude.values())]
+    building = size.BUILDING * patterns * max(columns)
+    fitting = largest_cell * (sum(columns) + size.FITTING * widest.width)
+    numbers = patterns * sum(columns) + max(building, fitting)
+    size.check_size(widest.text, widest.width, patterns, 8 * numbers, memory_limit)
 
 
 def build_models(plan: Plan, covariates: Covariates) -> tuple[list[Model], dict[int, Model]]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from pafflow.errors import PafflowError, did_you_mean
+from pafflow.sql import identifier
 
 CATEGORY = ("C", "factor", "as.factor")
 SPLINES = ("bs", "ns", "cr", "poly")  # these depend on the cell's people
@@ -28,6 +29,7 @@ class Formula:
     text: str
     outcome: str  # an alias
     terms: str  # the right-hand side, over aliases
+    counts: tuple[str, ...] = ()  # for `cbind(cases, controls) ~`, the SQL of each
 
     @property
     def variables(self) -> list[str]:
@@ -44,10 +46,14 @@ def variables_in(terms: str) -> list[str]:
 
 def parse_formula(text: str, alias: Callable[[str], str]) -> Formula:
     left, tilde, right = text.partition("~")
+    if right.strip() and "~" not in right and re.match(r"\s*cbind\s*\(", left):
+        outcome, counts = _counts(left.strip())
+        return Formula(" ".join(text.split()), "v" + alias(outcome)[1:], _rewrite(right, alias), counts)
     if not tilde or "~" in right or not right.strip() or not re.fullmatch(NAME, left.strip()):
         raise PafflowError(
             f'cannot read the formula `{text}`. Write it as "outcome ~ exposure + covariate". '
-            "The outcome is one name; put a name with spaces or signs in backticks."
+            "The outcome is one name, or `cbind(cases, controls)` for two columns of counts; put a name with spaces "
+            "or signs in backticks."
         )
     return Formula(" ".join(text.split()), "v" + alias(left.strip().strip("`"))[1:], _rewrite(right, alias))
 
@@ -56,12 +62,28 @@ def parse_fallback(text: str, model: Formula, alias: Callable[[str], str]) -> Fo
     """A whole formula, or a change to the model such as `- black`."""
     if "~" in text:
         formula = parse_formula(text, alias)
-        if formula.outcome != model.outcome:
+        if (formula.outcome, formula.counts) != (model.outcome, model.counts):
             raise PafflowError(f"the fallback `{text}` has another outcome than the model `{model.text}`.")
         return formula
     if not text.strip().startswith("-"):
         raise PafflowError(f'cannot read the fallback `{text}`. Write "- term", or a whole formula.')
-    return Formula(text, model.outcome, f"{model.terms} {_rewrite(text, alias)}")
+    return Formula(text, model.outcome, f"{model.terms} {_rewrite(text, alias)}", model.counts)
+
+
+def _counts(left: str) -> tuple[str, tuple[str, ...]]:
+    """The first name in `cbind(cases, total - cases)`, which stands for the outcome, and each count as SQL."""
+    total = rf"\s*(?:{NAME})(?:\s*[-+]\s*(?:{NAME}))*\s*"
+    if not (found := re.fullmatch(rf"cbind\s*\(({total}),({total})\)", left)):
+        raise PafflowError(
+            f"cannot read `{left}`. Give two counts, as in `cbind(cases, controls)` or `cbind(cases, total - cases)`."
+        )
+    counts = tuple(
+        " ".join(identifier(name.strip("`")) if name else sign for name, sign in re.findall(rf"({NAME})|([-+])", each))
+        for each in found.groups()
+    )
+    if counts[0].lower() == counts[1].lower():
+        raise PafflowError(f"`{left}` gives one count twice. Give the cases, then the people who are not cases.")
+    return re.findall(NAME, found[1])[0].strip("`"), counts
 
 
 def _rewrite(text: str, alias: Callable[[str], str]) -> str:
