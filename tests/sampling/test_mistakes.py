@@ -63,7 +63,7 @@ def scenario(**changes):
         (survey(weight="w"), "`w`.* is -2 in data row 3"),
         (survey(strata="gap"), "`gap`.* missing in data row 3"),
         (survey(weight="z", replicates={"columns": "rep*", "method": "brr"}), "no column matches"),
-        (survey(weight="z", replicates={"columns": ["w", "status"], "method": "brr"}), "must be 0 or more"),
+        (survey(weight="z", replicates={"columns": ["gap", "status"], "method": "brr"}), "needs every replicate"),
         (survey(weight="n", replicates={"columns": ["z", "status"], "method": "brr"}), "combined_weights"),
     ],
 )
