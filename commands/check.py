@@ -9,9 +9,10 @@ from pafflow.errors import PafflowError
 
 if TYPE_CHECKING:
     from pafflow.commands.overview import Overview, Summary
-    from pafflow.config.schema import Config
-    from pafflow.tasks.progress import Progress
+    from pafflow.tasks.files.request import Request
+    from pafflow.tasks.sampling.loader import Loader
     from pafflow.tasks.sampling.patterns import Patterns
+    from pafflow.tasks.statistics.arrays import Floats
 
 MOST_CELLS = 30
 
@@ -22,55 +23,38 @@ def check(
     no_cache: Annotated[bool, typer.Option("--no-cache", help="Neither read nor write the input cache.")] = False,
 ) -> None:
     """Show each variable's values and each cell's size, and find mistakes, before any fit."""
+    from pafflow.commands.overview import overview
     from pafflow.config.load import load_config
     from pafflow.escaping import one_line
-    from pafflow.tasks.pipeline import prepare
+    from pafflow.tasks.pipeline import prepare, run_notes
     from pafflow.tasks.runner import Runner
     from pafflow.terminal.progress import TerminalProgress
 
     def show(lines: list[str]) -> None:
         print("\n".join(map(one_line, lines)), flush=True)
 
-    checked, progress = load_config(config), TerminalProgress()
-    # The values come first, since they explain most of the mistakes that `prepare` finds.
-    seen = _overview(checked, progress, not no_cache)
-    show(_variable_lines(seen))
-    with prepare(checked, Runner(progress), cache=not no_cache) as (source, analyses):
-        for _, patterns in analyses:
-            show(_cell_lines(patterns, all_cells))
-        show(["", *(f"Note: {note}" for note in source.notes if note not in seen.warnings)])
-    warnings = f", with {len(seen.warnings)} warning{'s' * (len(seen.warnings) > 1)} above" if seen.warnings else ""
-    show([f"{config} is ready to run{warnings}."])
+    def show_notes(notes: list[str]) -> None:
+        show(["", *(f"Note: {note}" for note in notes)])
 
+    def preview(loader: "Loader", requests: dict[str, "Request"]) -> None:
+        """The values come first, since they explain most of the mistakes that are found later."""
+        loaders.append(loader)
+        show(_variable_lines(overview(loader, requests)))
 
-def _overview(config: "Config", progress: "Progress", cache: bool) -> "Overview":
-    from pafflow.commands.overview import overview
-    from pafflow.config.data import PRESET_PREFIX
-    from pafflow.config.preset import built_in, read_preset
-    from pafflow.tasks.database import open_database
-    from pafflow.tasks.designs import study_for
-    from pafflow.tasks.files.request import Request
-    from pafflow.tasks.formula.aliases import Columns
-    from pafflow.tasks.formula.plan import plan_analysis
-    from pafflow.tasks.sampling.sample import design_columns
-    from pafflow.tasks.sampling.source import within
-
-    data, columns = config.data, Columns()
-    for analysis in config.analysis:
-        with within(analysis.name):
-            plan_analysis(analysis, columns)
-    design_columns(data, study_for(config.design).sampling, columns)
-    preset = read_preset(data.preset_file or built_in(data.preset, "check")).variables if data.preset else {}
-    trusted = [name for name, text in config.variables.items() if preset.get(name) == text]
-    own = [name for name in config.variables if name not in trusted and not name.startswith(PRESET_PREFIX)]
-    unused = {f"own{at}": Request(name, "key", "variables") for at, name in enumerate(own)}
-    with open_database(config.resources) as connection:
-        try:
-            return overview(connection, data, config.variables, columns.requests | unused, trusted, progress, cache)
-        except PafflowError as error:
-            seen = overview(connection, data, config.variables, columns.requests, trusted, progress, cache)
-            seen.warnings.append(f"A variable that no analysis uses has a mistake. {error}")
-            return seen
+    loaders: list[Loader] = []
+    runner, warnings = Runner(TerminalProgress()), {}
+    try:
+        with prepare(load_config(config), runner, cache=not no_cache, preview=preview) as (source, analyses):
+            for approach, patterns in analyses:
+                show(_cell_lines(patterns, *approach.cell_sizes(patterns), all_cells))
+                warnings[patterns.plan.analysis.name] = patterns.all_warnings
+    except PafflowError:
+        if known := [note for loader in loaders for table in loader.loaded.values() for note in table.notes]:
+            show_notes(known)
+        raise
+    show_notes(notes := run_notes(source, warnings))
+    above = f", with {len(notes)} note{'s' * (len(notes) > 1)} above" if notes else ""
+    show([f"{config} is ready to run{above}."])
 
 
 def _variable_lines(seen: "Overview") -> list[str]:
@@ -79,7 +63,7 @@ def _variable_lines(seen: "Overview") -> list[str]:
     for title, is_column in (("Columns", True), ("Variables", False)):
         summaries = [summary for summary in seen.summaries if summary.is_column == is_column]
         lines += ["", title, *(line for summary in summaries for line in _summary_lines(summary))] if summaries else []
-    return [*lines, *([""] if seen.warnings else []), *(f"Warning: {warning}" for warning in seen.warnings)]
+    return lines
 
 
 def _summary_lines(summary: "Summary") -> list[str]:
@@ -98,22 +82,30 @@ def _summary_lines(summary: "Summary") -> list[str]:
     return [line.replace("\0", " ") for line in lines]  # a level stays on one line
 
 
-def _cell_lines(patterns: "Patterns", all_cells: bool) -> list[str]:
+def _cell_lines(patterns: "Patterns", people: "Floats", cases: "Floats", all_cells: bool) -> list[str]:
+    """Published risks may lack the cases, and a table of prevalences the people."""
     import numpy as np
 
     from pafflow.terminal.summary import aligned
 
-    analysis, labels, links = patterns.plan.analysis, patterns.cells.labels, patterns.links
-    people, cases = (np.bincount(links.cell, n, len(labels)) for n in (links.n, links.n * links.is_case))
-    lines = ["", f"Analysis {analysis.name}: {analysis.model}"]
-    lines.append("  " + "; ".join(f"{group}: {n:,.0f}" for group, n in patterns.people.items()))
-    shown = np.arange(len(labels))
+    analysis, labels = patterns.plan.analysis, patterns.cells.labels
+    counted = {"people": people, "events" if analysis.has_follow_up else "cases": cases}
+    counted = {what: counts for what, counts in counted.items() if not np.isnan(counts).all()}
+    lines = ["", f"Analysis {analysis.name}: {analysis.model or 'published risks'}"]
+    if "people" in counted:
+        lines.append("  " + "; ".join(f"{group}: {n:,.0f}" for group, n in patterns.people.items()))
     if len(labels) > 1:
-        sizes = f"{people.min():,.0f} to {people.max():,.0f} people and {cases.min():,.0f} to {cases.max():,.0f} cases"
-        lines.append(f"  {len(labels):,} cells, with {sizes}")
+        sizes = " and ".join(f"{np.nanmin(n):,.0f} to {np.nanmax(n):,.0f} {what}" for what, n in counted.items())
+        lines.append(f"  {len(labels):,} cells{', with ' * bool(sizes)}{sizes}")
+    if not counted:
+        return lines
+    shown, fewest = np.arange(len(labels)), [*counted][-1]
     if len(labels) > MOST_CELLS and not all_cells:
-        shown = np.argsort(cases, kind="stable")[:MOST_CELLS]
-        lines.append(f"  The {MOST_CELLS} with the fewest cases (--all lists every cell):")
-    rows = [[*map(str, labels[at]), f"{people[at]:,.0f}", f"{cases[at]:,.0f}"] for at in shown]
-    lines += [f"    {line}" for line in aligned([[*analysis.by, "people", "cases"], *rows], right=(-2, -1))]
-    return [*lines, *(f"  Note: {note}" for note in patterns.notes)]
+        shown = np.argsort(counted[fewest], kind="stable")[:MOST_CELLS]
+        lines.append(f"  The {MOST_CELLS} with the fewest {fewest} (--all lists every cell):")
+    rows = [
+        [*map(str, labels[at]), *("unknown" if np.isnan(n[at]) else f"{n[at]:,.0f}" for n in counted.values())]
+        for at in shown
+    ]
+    table = aligned([[*analysis.by, *counted], *rows], right=(-2, -1)[-len(counted) :])
+    return [*lines, *(f"    {line}" for line in table)]

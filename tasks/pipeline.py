@@ -1,6 +1,6 @@
 """The order of the steps: load, patterns, fit, estimate. It serves Prefect, `--direct` and the Python API."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from pafflow.config.analysis import Analysis
 from pafflow.config.schema import Config
+from pafflow.notes import Note
 from pafflow.tasks.approach import Approach
 from pafflow.tasks.database import open_database
 from pafflow.tasks.dataset import load
@@ -21,7 +22,7 @@ from pafflow.tasks.imputed import Imputed
 from pafflow.tasks.results.schema import Layout, Results
 from pafflow.tasks.risks.approach import PublishedRisks
 from pafflow.tasks.runner import Runner
-from pafflow.tasks.sampling.loader import Loader
+from pafflow.tasks.sampling.loader import Loader, Preview
 from pafflow.tasks.sampling.patterns import Patterns
 from pafflow.tasks.sampling.source import Source, load_source, within
 from pafflow.tasks.smoothing.approach import Smoothed
@@ -41,7 +42,7 @@ def analyse(config: Config, runner: Runner, *, frame: object = None, cache: bool
     return Results(
         **_stacked([part.published for part in parts]),
         unsuppressed=_stacked([part.unsuppressed for part in parts]),
-        notes=[*source.notes, *(f"Analysis `{name}`: {note}." for name in warnings for note in warnings[name])],
+        notes=run_notes(source, warnings),
         warnings=warnings,
         said={name: [row for part in parts for row in part.said[name]] for name in parts[0].said},
         value_labels={columns.name(alias).lower(): each for alias, each in source.sample.loaded.value_labels.items()},
@@ -53,15 +54,21 @@ def analyse(config: Config, runner: Runner, *, frame: object = None, cache: bool
 
 @contextmanager
 def prepare(
-    config: Config, runner: Runner, *, frame: object = None, cache: bool = True
+    config: Config, runner: Runner, *, frame: object = None, cache: bool = True, preview: Preview | None = None
 ) -> Iterator[tuple[Source, Iterator[tuple[Approach, Patterns]]]]:
     """Everything short of fitting: the loaded people, and each analysis's patterns, checked as they are taken."""
     Layout(config)  # refuses names that clash
     approaches = {analysis.name: approach_for(analysis, config) for analysis in config.analysis}
     with open_database(config.resources) as connection:
-        loader = Loader(connection, config, runner.progress, cache, frame)
+        loader = Loader(connection, config, runner.progress, cache, frame, preview)
         source = runner.step("load", load_source, loader, lambda each, *rest: approaches[each.name].plan(each, *rest))
         yield source, (_patterns(approaches[plan.analysis.name], source, plan, runner) for plan in source.plans)
+
+
+def run_notes(source: Source, warnings: Mapping[str, Sequence[Note | str]]) -> list[str]:
+    """As `run`, `check` and the report give them: those on the data, then each analysis's warnings."""
+    own = (f"Analysis `{name}`: {note}." for name in warnings for note in warnings[name])
+    return list(dict.fromkeys([*source.notes, *own]))
 
 
 def approach_for(analysis: Analysis, config: Config) -> Approach:

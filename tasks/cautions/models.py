@@ -1,18 +1,51 @@
 """Models that are valid, but may not be what the user meant."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+from duckdb import DuckDBPyConnection
 
-from pafflow.errors import listing
-from pafflow.tasks.formula.covariates import Covariates
-from pafflow.tasks.formula.plan import Plan
+from pafflow.config.data import PRESET_PREFIX
+from pafflow.errors import PafflowError, listing, spell
+from pafflow.tasks.dataset.expression import parse
+from pafflow.tasks.formula.covariates import Covariates, Variable
+from pafflow.tasks.formula.plan import Counterfactual, Plan
+from pafflow.tasks.statistics.arrays import Floats
 
 FEW_CODES = 12
+TRIAL = 2_000  # patterns that settle most questions, before all are looked at
 
 
-def codes_as_numbers(covariates: Covariates, terms: list[str]) -> dict[str, str]:
+@dataclass(frozen=True)
+class Doubts:
+    of_rows: list[str]
+    of_counterfactuals: list[list[str]]  # on the rows of each
+    of_run: list[str]
+
+
+def doubt_model(plan: Plan, covariates: Covariates, terms: list[str], people: Floats, uses: "Definitions") -> Doubts:
+    """`people` counts those with each pattern."""
+    variables, changed = covariates.variables, {alias for changes in plan.counterfactuals for alias in changes}
+    linear = _codes_as_numbers(covariates, terms)
+    of_rows = [note for alias, note in linear.items() if alias in changed]
+    of_run = [note for alias, note in linear.items() if alias not in changed]
+    exposures = {alias for changes in plan.counterfactuals for alias, new in changes.items() if not new}
+    for alias, variable in variables.items():
+        of_run += _stray_zero(variable, people, is_reference=alias in exposures and variable.reference is None)
+    of_counterfactuals = [
+        [
+            *_held_fixed(changes, variables, uses),
+            *(note for alias, new in changes.items() if not new for note in _raises_some(variables[alias], people)),
+        ]
+        for changes in plan.counterfactuals
+    ]
+    return Doubts(of_rows, of_counterfactuals, of_run)
+
+
+def _codes_as_numbers(covariates: Covariates, terms: list[str]) -> dict[str, str]:
     """A note for each linear term whose values look like the codes of categories, by its alias."""
     return {
         alias: f"`{each.name}` ({listing(each.levels)}) is modelled as a number: write C() around it if those are "
@@ -23,19 +56,109 @@ def codes_as_numbers(covariates: Covariates, terms: list[str]) -> dict[str, str]
     }
 
 
-def derived_from_exposures(plan: Plan, covariates: Covariates, definitions: Mapping[str, str]) -> list[str]:
-    """Variables are computed once, so one that is built on an exposure does not follow it into the counterfactual."""
-    sources: dict[str, set[str]] = {}
-    for name, sql in definitions.items():
-        words = set(re.findall(r"\w+", re.sub(r"'[^']*'", "", sql.lower())))
-        sources[name.lower()] = words.union(*(sources.get(word, ()) for word in words))
-    names = {alias: variable.name for alias, variable in covariates.variables.items()}
-    notes = [
-        f"`{names[other]}` is computed from `{names[alias]}` in [variables], and keeps its observed value when that "
-        "changes: if it should change too, write it in the formula"
-        for changes in plan.counterfactuals
-        for alias in changes
-        for other in names
-        if other not in changes and names[alias].lower() in sources.get(names[other].lower(), ())
-    ]
-    return list(dict.fromkeys(notes))
+def _stray_zero(variable: Variable, people: Floats, is_reference: bool) -> list[str]:
+    """A few zeros far below the other values are no unexposed group, but a slip or a code for missing."""
+    is_zero = variable.values == 0
+    if variable.is_discrete or variable.reference == 0 or len(variable.levels) < 4 or not is_zero.any():
+        return []
+    if (share := people[is_zero].sum() / people.sum()) >= 0.25:
+        return []
+    others, weights = variable.values[~is_zero], people[~is_zero]
+    if weights[others < 0].sum() > weights.sum() / 100:
+        return []
+    gap, lower, upper = np.quantile(others, [0.01, 0.25, 0.75], weights=weights, method="inverted_cdf")
+    if gap <= 2 * np.median(np.diff(variable.levels)) or gap < (upper - lower) / (2 if share < 0.02 else 1):
+        return []
+    name = variable.name
+    found = f"`{name}` is 0 for a few people, far from its other values, of which 99% are {gap:.4g} or more"
+    missing = f"if 0 means unknown, make it missing with nullif({name}, 0) in [variables]"
+    if is_reference and share < 0.1:
+        raise PafflowError(
+            f"{found}. Without a `reference`, everyone would be moved to 0. Give the unexposed value, as in "
+            f"`reference = {{ {_key(name)} = {lower:.3g} }}`, or write a scenario; and {missing}. "
+            f"If 0 is meant, write `reference = {{ {_key(name)} = 0 }}`."
+        )
+    return [f"{found}: {missing}"] if is_reference or share < 0.1 else []
+
+
+def _raises_some(variable: Variable, people: Floats) -> Iterator[str]:
+    """With people on both sides, what those above would gain is offset by what those below would lose."""
+    reference, name = variable.reference or 0.0, variable.name
+    if not variable.is_discrete and variable.levels[0] < reference < variable.levels[-1]:
+        value, share = spell(reference), people[variable.values < reference].sum() / people.sum()
+        cap = f'set = {{ {_key(name)} = "least({_sql(name)}, {value})" }}'
+        yield (
+            f"`{name}` is set to {value} for everyone, which raises it for {'most' if share > 0.5 else 'some'} people: "
+            f"to lower only those above it, use a scenario with {cap}, or with greatest() to raise only those below"
+        )
+
+
+def _key(name: str) -> str:
+    return name if name.isidentifier() and name.isascii() else f"'{name}'"
+
+
+def _sql(name: str) -> str:
+    return name if name.isidentifier() else f'\\"{name}\\"'
+
+
+@dataclass(frozen=True)
+class Definitions:
+    """The config's variables, each of which may use those above it."""
+
+    connection: DuckDBPyConnection
+    variables: Mapping[str, str]
+
+    def sources(self, name: str, known: set[str], before: int | None = None) -> set[str]:
+        """The names, in lower case, that a name is computed from: the `known` ones, and any other columns."""
+        earlier = list(enumerate(self.variables.items()))[:before]
+        for place, (defined, text) in reversed(earlier):
+            if defined.removeprefix(PRESET_PREFIX).lower() == name:
+                used = {mention.name.lower() for mention in parse(self.connection, text, name).mentions.values()}
+                return set().union(*({each} if each in known else self.sources(each, known, place) for each in used))
+        return {name}
+
+
+def _held_fixed(changes: Counterfactual, variables: dict[str, Variable], uses: Definitions) -> Iterator[str]:
+    """Variables are computed once, so one that is tied to an exposure does not follow it into the counterfactual."""
+    fixed = {each.name.lower(): each for alias, each in variables.items() if alias not in changes}
+    for exposure in (variables[alias] for alias in changes):
+        name = exposure.name.lower()
+        following = [each for other, each in fixed.items() if name in uses.sources(other, {name})]
+        for other in following:
+            yield (
+                f"`{other.name}` is computed from `{exposure.name}` in [variables], and keeps its observed value when "
+                "that changes: if it should change too, write it in the formula"
+            )
+        # Not one that only has a covariate among its sources, as a cut-off that differs by sex has.
+        sources = uses.sources(name, set(fixed))
+        defining = [each.name for other, each in fixed.items() if other in sources and sources <= fixed.keys()]
+        defining = defining or [each.name for each in fixed.values() if _is_cut_from(exposure, each)]
+        if defining and not following:
+            names = listing(f"`{each}`" for each in defining)
+            yield (
+                f"`{exposure.name}` is computed from {names}, which the model holds fixed, so the PAF misses the "
+                f"effect that goes through {names}: take it out of the model, or change it in a scenario"
+            )
+        for other in fixed.values():
+            if (
+                other.name not in defining
+                and all(other is not each for each in following)
+                and _is_cut_from(other, exposure)
+            ):
+                yield (
+                    f"`{other.name}` groups the values of `{exposure.name}`, and keeps its observed value when that "
+                    "changes: if it should change too, write it in the formula"
+                )
+
+
+def _is_cut_from(groups: Variable, number: Variable) -> bool:
+    """Whether each level has a range of the number to itself, as when the file has both `obese` and `bmi`."""
+    levels = len(groups.levels)
+    if number.is_category or not 1 < levels <= FEW_CODES or len(number.levels) < max(3 * levels, FEW_CODES):
+        return False
+    for step in (len(number.values) // TRIAL + 1, 1):
+        level, values = groups.values[::step], number.values[::step]
+        ranges = sorted((own.min(), own.max()) for code in groups.codes if len(own := values[level == code]))
+        if any(below[1] > above[0] for below, above in pairwise(ranges)):
+            return False
+    return all(low < high for low, high in ranges)  # unlike `smoker` beside `packyears`, which is 0 for the others

@@ -36,7 +36,8 @@ def describe_rows(
                 notes += _outside_range(patterns, used, target) + _number_notes(patterns, numbers, group, row, target)
             else:
                 status, model = "not_estimable", None
-            yield status, model, [*notes, *patterns.notes]
+            own = patterns.notes_of.get(patterns.plan.targets[target].counterfactual, [])
+            yield status, model, [*notes, *own, *patterns.notes]
 
 
 def _cell_notes(cell: CellResult, target: int) -> list[Note]:

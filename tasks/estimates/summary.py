@@ -47,7 +47,7 @@ class Estimates:
 def summarise(patterns: Patterns, results: list[CellResult], groups: list[Group], limits: Flags) -> Estimates:
     analysis, numbers = patterns.plan.analysis, compute_numbers(patterns, results, groups)
     of_cells = dict.fromkeys(note for result in results for note in result.notes)
-    warnings: list[Note | str] = [*patterns.notes, *patterns.warnings, *of_cells]
+    warnings: list[Note | str] = list(dict.fromkeys([*patterns.all_warnings, *of_cells]))
     status, model, notes = map(list, zip(*describe_rows(patterns, numbers, results, groups), strict=True))
     flags, hidden = flag_rows(limits, numbers, results, groups), numbers.cases < (analysis.suppress_below or 0)
     can_smooth = analysis.link == "log" and not (analysis.smooth or analysis.risks or analysis.has_follow_up)

@@ -2,16 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pafflow.errors import PafflowError, listing
 from pafflow.notes import Note
-from pafflow.tasks.cautions.models import codes_as_numbers, derived_from_exposures
+from pafflow.tasks.cautions.models import doubt_model
 from pafflow.tasks.designs.study import Study
 from pafflow.tasks.formula.covariates import Covariates, code_covariates
-from pafflow.tasks.formula.matrices import Model, build_models
+from pafflow.tasks.formula.matrices import Model, build_models, check_memory
 from pafflow.tasks.formula.plan import Plan
 from pafflow.tasks.imports import importing
 from pafflow.tasks.results.remarks import Remark
@@ -60,6 +60,14 @@ class Patterns:
     psu_groups: PsuGroups | None = None
     replicates: ReplicateWeights | None = None
     replicate_weights: Floats | None = None
+    notes_of: dict[int, list[Note]] = field(default_factory=dict)  # on the rows of one counterfactual
+
+    @property
+    def all_warnings(self) -> list[Note | str]:
+        """What is known before any fit, for `run` and `check` alike."""
+        own = [note for notes in self.notes_of.values() for note in notes]
+        of_cells = [note for cell in self.each_cell() for note in self.study.notes(cell)] if self.phase_one else []
+        return list(dict.fromkeys([*self.notes, *own, *self.warnings, *of_cells]))
 
     @property
     def variance(self) -> Variance:
@@ -114,12 +122,11 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     covariates = code_covariates(plan, distinct, sample.columns)
     models, crude = build_models(plan, covariates)
     notes += study.check(analysis, {model.text: model.main_effects for model in models})
-    notes += derived_from_exposures(plan, covariates, source.loader.config.variables)
-    changed = {alias for changes in plan.counterfactuals for alias in changes}
-    linear = codes_as_numbers(covariates, models[0].terms)
-    notes += [note for alias, note in linear.items() if alias in changed]
-    warnings: list[Note | str] = [note for alias, note in linear.items() if alias not in changed]
-    warnings += unplaced_people(plan, cells)
+    headcount = np.bincount(links.covariate, links.n, covariates.exposed.shape[1]).astype(float)
+    doubts = doubt_model(plan, covariates, models[0].terms, headcount, source.definitions)
+    notes, warnings = notes + doubts.of_rows, [*doubts.of_run, *unplaced_people(plan, cells)]
+    largest_cell = min(2 * len(headcount), np.bincount(links.cell).max(initial=0))
+    check_memory(models, crude, largest_cell, source.loader.config.resources.memory_limit)
     terms = max(len(model.of_all_patterns.terms) for model in models)
     if variance.needs_one_ratio:
         _check_one_ratio(plan, covariates, models)
@@ -133,10 +140,11 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
     people = count_people(sample, cells, links)
 
     lost = {what: np.bincount(where, minlength=len(cells.labels)) for what, where in selection.lost.items()}
-    carried, doubts = {role: distinct[alias] for role, alias in plan.carried.items()}, list(map(Remark.DOUBT, notes))
+    carried, of_rows = {role: distinct[alias] for role, alias in plan.carried.items()}, list(map(Remark.DOUBT, notes))
     patterns = Patterns(
-        plan, study, cells, covariates, models, crude, links, strata, carried, people, doubts, warnings, lost
+        plan, study, cells, covariates, models, crude, links, strata, carried, people, of_rows, warnings, lost
     )
+    patterns.notes_of.update(enumerate([*map(Remark.DOUBT, each)] for each in doubts.of_counterfactuals))
     if study.sampling.has_phases:
         return replace(patterns, phase_one=_phase_one(source, plan, strata, cells, links))
     return with_variance(patterns, source, terms)

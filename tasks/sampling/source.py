@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 from pafflow.config.analysis import Analysis
 from pafflow.errors import PafflowError
+from pafflow.tasks.cautions.lookout import Lookout
+from pafflow.tasks.cautions.models import Definitions
 from pafflow.tasks.dataset.load import categorical_columns, column_names
 from pafflow.tasks.designs import study_for
 from pafflow.tasks.designs.study import Study
@@ -16,6 +18,7 @@ from pafflow.tasks.sampling.imputations import split_imputations
 from pafflow.tasks.sampling.loader import Loader
 from pafflow.tasks.sampling.replicate_weights import ReplicateWeights, check_replicates, replicate_columns
 from pafflow.tasks.sampling.sample import Sample, design_columns
+from pafflow.tasks.sampling.wide import wide_table
 from pafflow.tasks.variances import VARIANCES
 
 
@@ -33,6 +36,10 @@ class Source:
     def inputs(self) -> list[Input]:
         loaded = (self.loader.loaded[name] for name in self.loader.config.tables if name in self.loader.loaded)
         return list(dict.fromkeys(each for table in loaded for each in table.inputs))
+
+    @property
+    def definitions(self) -> Definitions:
+        return Definitions(self.loader.connection, self.loader.config.variables)
 
     @property
     def notes(self) -> list[str]:
@@ -67,7 +74,11 @@ def load_source(loader: Loader, plan: Callable[[Analysis, Columns, Loader], Plan
         data = config.tables[name]
         design = design_columns(data, sampling, columns)
         number = data.imputation and columns.alias(data.imputation, "number", "data.imputation")
-        tables = [loader.load(name, columns.requests, config.variables)]
+        wide = wide_table(config, plans, columns)
+        tables = [loader.load(name, columns.requests, config.variables, Lookout(config, name, plans, columns))]
+        columns.value_labels = tables[0].value_labels
+        if wide:
+            design = replace(design, count=wide.lengthen(loader.connection, tables[0], columns))
         if number:
             tables = split_imputations(loader.connection, tables[0], number, columns.name(number), design.count)
         return [Sample(loader.connection, loaded, columns, design, sampling) for loaded in tables]

@@ -8,7 +8,6 @@ from reading_helpers import refused, write, xpt
 import pafflow
 from pafflow.commands.check import check
 from pafflow.commands.init import init
-from pafflow.commands.overview import no_answer_codes
 from pafflow.config.load import load_config
 
 pytestmark = pytest.mark.usefixtures("own_folder_and_cache")
@@ -82,7 +81,7 @@ def test_check_shows_levels_labels_cells_and_doubtful_codes(labelled, capsys):
         "`score` holds 99",
         "`exposed` has a value where `answer` is 9",
         "2J 99 19 b 100 20",
-        "ready to run, with 2 warnings",
+        "ready to run, with 2 notes",
     ):
         assert expected in shown
     assert "\x1b" not in shown
@@ -94,20 +93,3 @@ def test_check_shows_the_values_before_it_stops_at_a_mistake(labelled, capsys):
     shown = capsys.readouterr().out
     assert "id: 0 to 200" in shown
     assert "`nope`" in shown
-
-
-@pytest.mark.parametrize(
-    ("values", "codes"),
-    [
-        ([1, 2, 7, 9], [7, 9]),
-        ([*range(1, 31), 77, 99], [77, 99]),
-        ([7, 9, *range(18, 100)], [7, 9]),
-        ([0.5, 12.25, 9999], [9999]),
-        (list(range(1, 8)), []),
-        (list(range(1, 10)), []),
-        (list(range(18, 100)), []),
-        ([9], []),
-    ],
-)
-def test_codes_that_look_like_no_answer(values, codes):
-    assert no_answer_codes(values) == codes
