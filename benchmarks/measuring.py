@@ -29,6 +29,7 @@ class Cost:
 
 def measure(*command: str | Path, **settings: str) -> Cost:
     launch = [sys.executable, "-c", LAUNCHER, *map(str, command)]
+    settings["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package is compiled
     done = subprocess.run(launch, env=os.environ | settings, capture_output=True, text=True, check=False)
     if done.returncode:
         raise SystemExit(f"{' '.join(launch[3:])} failed:\n{done.stderr}")

@@ -75,9 +75,9 @@ def _folders(configs: list[Path], out: Path | None) -> dict[Path, Path]:
 
 
 def _run_one(job: Callable[[Path], "Results"], config: Path, strict: bool) -> int:
+    results = job(config)  # first, so that Prefect's server starts before anything slow is imported
     from pafflow.terminal.summary import count_statuses, print_summary
 
-    results = job(config)
     print_summary(results)
     if strict and (missing := count_statuses(results)["not_estimable"]):
         print(f"--strict: {missing:,} not estimable. The column `note` of estimates.csv says why.", file=sys.stderr)

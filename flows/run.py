@@ -16,6 +16,16 @@ if TYPE_CHECKING:
     from pafflow.flows.server import Server
     from pafflow.tasks.results.schema import Results
 
+# While a server starts, this process would be idle.
+_IMPORTED_AHEAD = (
+    "pafflow.flows.analysis",
+    "pafflow.flows.steps",
+    "pafflow.tasks.runs.write",
+    "pafflow.tasks.reporting.html.page",
+    "scipy.special",
+    "fastapi",  # with which Prefect encodes a flow's parameters
+)
+
 
 class Session:
     """Runs any number of configs on one Prefect server and one Dask cluster, and stops those that it started."""
@@ -56,7 +66,7 @@ class Session:
         from pafflow.flows.server import prefect_server
 
         def import_ahead() -> None:
-            for name in ("pafflow.flows.analysis", "pafflow.tasks.runs.write", "prefect.flow_engine"):
+            for name in _IMPORTED_AHEAD:
                 import_module(name)
 
         return self._started.enter_context(prefect_server(self.progress, meanwhile=import_ahead))

@@ -28,7 +28,8 @@ def main(schedules: bool) -> None:
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each answer's body waits 40 ms for an ACK
     api_url = f"http://{HOST}:{listener.getsockname()[1]}/api"
     os.environ["PREFECT_UI_API_URL"] = api_url
-    if not schedules:  # block types serve the UI and automations, and a temporary server has no UI
+    if not schedules:  # it has no UI, and is gone before an automation could act
+        os.environ.setdefault("PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED", "false")
         os.environ.setdefault("PREFECT_SERVER_REGISTER_BLOCKS_ON_START", "false")
         os.environ.setdefault("PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION", "false")
 

@@ -16,7 +16,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import duckdb
 from filelock import FileLock, Timeout
 
 from pafflow.errors import PafflowError, listing
@@ -180,6 +179,8 @@ def _is_in_use(path: Path) -> bool:
         except PermissionError:
             return True
     if path.name == DATABASE:
+        import duckdb
+
         # A writer would go on to log its changes beside the new database, and a connection of this process would
         # make DuckDB answer later ones from the old. Readers in other processes do no harm.
         try:
