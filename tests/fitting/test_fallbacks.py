@@ -10,6 +10,7 @@ from studies import counted, pick, row, two_by_two
 from pafflow.tasks.statistics.cell import ModelMatrix
 from pafflow.tasks.statistics.models.fit import Fit, fit_limit, fit_model
 from pafflow.tasks.statistics.models.glm import Logistic, Poisson
+from pafflow.tasks.statistics.models.separation import limits_along
 
 # Nobody with z = 1 is a case, and all of them are unexposed.
 SEPARATED = pl.concat([two_by_two(z=0, g=1), two_by_two((0, 0), (0, 100), z=1, g=1)])
@@ -102,3 +103,28 @@ def test_separation_is_found_exactly(family):
 def test_a_rare_heavy_pattern_is_no_separation():
     table = pl.concat([two_by_two(z=0, w=1.0), two_by_two((1, 10**7), (0, 10**7), z=1, w=[1e-4, 1.0, 1.0, 1.0])])
     assert row(counted(table, model="y ~ x + z", design={"type": "survey", "weight": "w"}))["status"] == "ok"
+
+
+def test_limits_along_a_cone_against_a_linear_program():
+    """A form goes to +∞ just if it is a combination of the growing ones with no negative amount."""
+    rng, kinds = np.random.default_rng(5), set()
+    for _ in range(150):
+        width = rng.integers(2, 7)
+        growing = np.column_stack([np.ones(15), rng.integers(-1, 2, (15, width))])[: rng.integers(1, 16)]
+        forms = np.vstack([rng.integers(-1, 2, (2, width + 1)), rng.integers(-1, 4, (2, len(growing))) @ growing])
+        expected = [
+            next(
+                (
+                    sign * np.inf
+                    for sign in (1, -1)
+                    if linprog(0 * growing[:, 0], A_eq=growing.T, b_eq=sign * form).success
+                ),
+                np.nan,
+            )
+            if form.any()
+            else 0.0
+            for form in forms
+        ]
+        np.testing.assert_array_equal(limits_along(forms, growing), expected)
+        kinds |= set(map(str, expected))
+    assert kinds >= {"inf", "-inf", "nan"}

@@ -64,10 +64,21 @@ def _directions(rows: Floats) -> tuple[Floats, Ints]:
 
 
 def _in_cone(direction: Floats, cone: Floats) -> bool:
-    if (cone == direction).all(axis=1).any():
-        return True
-    if not (cone * direction > 0)[:, direction != 0].any(axis=0).all():
-        return False
-    from scipy.optimize import nnls
-
-    return bool(nnls(cone.T, direction, maxiter=50 * len(cone))[1] < 10 * STRICT)
+    """By Lawson and Hanson's non-negative least squares. Importing scipy's would take a tenth of a typical run."""
+    amounts, left = np.zeros(len(cone)), direction
+    for _ in range(10 * len(cone)):
+        gains, distance = cone @ left, np.linalg.norm(left)
+        if distance < 10 * STRICT or gains.max() < 1e-9 * distance:
+            break
+        used = (amounts > 0) | (np.arange(len(cone)) == gains.argmax())
+        while True:
+            best = np.zeros(len(cone))
+            best[used] = np.linalg.lstsq(cone[used].T, direction)[0]
+            if not (negative := np.flatnonzero(best < 0)).size:
+                break
+            # Go towards the best until the first amount reaches 0, and go on without that row.
+            reach = amounts[negative] / (amounts - best)[negative]
+            amounts = np.maximum(amounts + reach.min() * (best - amounts), 0.0)
+            used[negative[reach.argmin()]] = False
+        amounts, left = best, direction - best @ cone
+    return bool(np.linalg.norm(left) < 10 * STRICT)
