@@ -10,7 +10,7 @@ import polars as pl
 from pafflow.escaping import one_line, plain
 from pafflow.tasks.reporting.advice import advise_smoothing
 from pafflow.tasks.results.schema import ALL, STANDARDIZED, Kind, Layout, Results, row_key
-from pafflow.tasks.results.words import labelled
+from pafflow.tasks.results.words import labelled, series
 
 MOST_ROWS = 12
 _WIDEST = 40
@@ -35,23 +35,37 @@ def short_table(results: Results, most: int = MOST_ROWS) -> list[list[str]]:
     by = Layout(results.config).by.values()
     levels = {analysis.name: f"{analysis.level * 100:.10g}% CI" for analysis in results.config.analysis}
     shared = {levels[row["analysis"]] for row in rows}
-    table = [[*map(one_line, keys), "n", "PAF", shared.pop() if len(shared) == 1 else "CI", "status"]]
+    ci, analyses = shared.pop() if len(shared) == 1 else "CI", results.config.analysis
+    # Columns that only some methods have a use for.
+    more = [("direct", Layout(results.config).name("direct_paf"), percent)] * any(each.smooth for each in analyses)
+    more += [("attributable", "attributable", _count)] * any(each.burden for each in analyses)
+    table = [[*map(one_line, keys), "n", "PAF", ci, *(heading for heading, _, _ in more), "status"]]
     for row in rows:
         limits = "" if row["paf_lower"] is None else f"{percent(row['paf_lower'])} to {percent(row['paf_upper'])}"
-        if limits and table[0][-2] == "CI":
+        if limits and ci == "CI":
             limits += f" ({levels[row['analysis']]})"
-        people = "" if row["n"] is None else f"{row['n']:,}"
         status = f"{row['status']}, flagged" if row["flag"] else row["status"]
         status = "suppressed" if row[Layout(results.config).name("suppressed")] else status
         labels = (
             labelled(row[key] or "", results.value_labels.get(key.lower(), {}) if key in by else {}) for key in keys
         )
-        table.append([*map(one_line, labels), people, percent(row["paf"]), limits, status])
+        others = (show(row[name]) for _, name, show in more)
+        table.append([*map(one_line, labels), _count(row["n"]), percent(row["paf"]), limits, *others, status])
     return table
 
 
-def percent(share: Any) -> str:
-    return "" if share is None else f"{share:z.1%}"
+def flush_right(header: Sequence[str]) -> list[int]:
+    """The places of the short table's numbers, counted from the end, as a `by` column may have one of their names."""
+    n = -1 - header[::-1].index("n")
+    return [n, n + 1, *range(n + 3, -1)]
+
+
+def _count(value: Any) -> str:
+    return "" if value is None else f"{value:z,.0f}"
+
+
+def percent(value: Any) -> str:
+    return "" if value is None else f"{value:z.1%}"
 
 
 def tally(results: Results) -> str:
@@ -59,6 +73,7 @@ def tally(results: Results) -> str:
     statuses = dict.fromkeys(("ok", "fallback", "not_estimable", *counts))
     total = counts.total()
     per_cell = results.estimates.n_unique(["analysis", "scenario"]) > results.estimates.n_unique(["analysis"])
+    per_cell |= any(analysis.times for analysis in results.config.analysis)
     noun = ("estimate" if per_cell else "cell") + "s" * (total != 1)
     text = f"{total:,} {noun}: " + ", ".join(f"{counts[status]:,} {status}" for status in statuses) + "."
     rows = results.estimates.height
@@ -98,8 +113,12 @@ def remarks(results: Results, shown: int) -> list[str]:
     where = "estimates.csv" if results.folder else "`estimates`"
     lines = [f"... and {more:,} more in {where}"] * bool(more) + ["", tally(results)]
     for analysis in results.config.analysis:
+        which = f"Analysis `{analysis.name}`: " * bool(results.config.analysis[1:])
         if advice := advise_smoothing(results, analysis):
-            lines.append(f"Analysis `{analysis.name}`: " * bool(results.config.analysis[1:]) + advice)
+            lines.append(which + advice)
+        if analysis.smooth:
+            across = series(f"`{name}`" for name in analysis.smooth)
+            lines.append(f"{which}PAFs are smoothed across {across}. `direct` is each row's own.")
     lines += [f"Note: {note}" for note in results.notes]
     if results.folder is not None:
         lines.append(f"Results: {results.folder}")
@@ -110,7 +129,8 @@ def remarks(results: Results, shown: int) -> list[str]:
 
 def summary_text(results: Results) -> str:
     table = short_table(results)
-    return plain("\n".join([results.title, "", *aligned(table, right=(-4, -3)), *remarks(results, len(table) - 1)]))
+    lines = aligned(table, flush_right(table[0]))
+    return plain("\n".join([results.title, "", *lines, *remarks(results, len(table) - 1)]))
 
 
 def print_summary(results: Results) -> None:

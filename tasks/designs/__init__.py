@@ -6,7 +6,8 @@ from typing import Any
 from pafflow.config.design import Design
 from pafflow.tasks.designs.case_control import CaseControlStudy
 from pafflow.tasks.designs.matched import MatchedStudy
-from pafflow.tasks.designs.study import Sampling, Study
+from pafflow.tasks.designs.study import Study
+from pafflow.tasks.designs.summary import SummaryStudy
 from pafflow.tasks.designs.survey import CohortStudy, SurveyStudy
 from pafflow.tasks.designs.two_phase import TwoPhaseStudy
 
@@ -16,7 +17,7 @@ STUDIES: dict[str, Callable[[Any], Study]] = {
     "case-control": CaseControlStudy,
     "matched": MatchedStudy,
     "two-phase": TwoPhaseStudy,
-    "summary": lambda design: Study(design, Sampling()),
+    "summary": SummaryStudy,
 }
 
 

@@ -50,10 +50,13 @@ class Study:
     regression = "logistic regression"  # under the logit link
     assumptions: tuple[str, ...] = (
         "The cases represent all cases in the population, and the controls the population that they came from.",
+    )
+    outcome_assumptions: tuple[str, ...] = (  # made only by a model of a binary outcome
         "The odds ratio stands for the risk ratio. If the outcome is common, this overstates the PAF.",
     )
     is_survey = False  # its cases are prevalent ones, and its people a sample of those whom it describes
     dropped_terms = "constant or aliased"
+    has_people = True  # and not only their shares
 
     def __init__(self, design: DesignTable, sampling: Sampling) -> None:
         self.sampling = sampling

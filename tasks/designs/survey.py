@@ -17,9 +17,10 @@ _REPLICATES = {
 
 class SurveyStudy(Study):
     title, is_survey = "Survey", True
-    assumptions = (
-        "The sample, with its weights, represents the population. Where exposure and outcome were recorded at the "
-        "same time, the data cannot show which came first, and the PAF is a share of prevalent cases.",
+    assumptions = ("The sample, with its weights, represents the population.",)
+    outcome_assumptions = (
+        "Where exposure and outcome were recorded at the same time, the data cannot show which came first, and the "
+        "PAF is a share of prevalent cases.",
     )
 
     def __init__(self, design: Survey) -> None:
@@ -79,7 +80,10 @@ class SurveyStudy(Study):
 
 class CohortStudy(Study):
     title = "Cohort study"
-    assumptions = ("Everyone was followed for the same period, with no loss to follow-up that depends on the outcome.",)
+    assumptions = ("The cohort is like the population that the PAF is quoted for, in its exposures too.",)
+    outcome_assumptions = (
+        "Everyone was followed for the same period, with no loss to follow-up that depends on the outcome.",
+    )
 
     def __init__(self, design: Cohort) -> None:
         super().__init__(design, Sampling(psu=design.cluster, psu_key="cluster"))

@@ -15,6 +15,7 @@ class Subject:
     name: str  # as in the column `scenario`
     kind: Literal["exposure", "joint", "share", "own"]
     variables: tuple[str, ...]
+    time: str | None = None  # as in the column `follow_up`; None for all of it
 
     @property
     def label(self) -> str:
@@ -75,6 +76,13 @@ class Row(Remarked):
     attributable_upper: float | None = None
     status: str | None = None
     model: str | None = None
+    direct_paf: float | None = None
+    direct_paf_lower: float | None = None
+    direct_paf_upper: float | None = None
+    own_weight: float | None = None
+    share_exposed: float | None = None
+    variance_from_ratios: float | None = None
+    variance_from_missing: float | None = None
 
     @property
     def is_empty(self) -> bool:

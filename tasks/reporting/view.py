@@ -1,8 +1,9 @@
 """One analysis's published rows, with what the report needs to know of their subgroups and scenarios."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, fields, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -17,10 +18,14 @@ from pafflow.tasks.reporting.rows import Contrast, Row, Subject, TermRow, UsedFi
 from pafflow.tasks.reporting.states import State, find_states
 from pafflow.tasks.results.levels import in_order
 from pafflow.tasks.results.remarks import Remark, Said
-from pafflow.tasks.results.schema import ALL, STANDARDIZED, Kind, Labels, Layout, Results
+from pafflow.tasks.results.schema import ALL, FOLLOW_UP, OVERALL, STANDARDIZED, Kind, Labels, Layout, Results
 from pafflow.tasks.results.words import capital, labelled, level_text, spoken
+from pafflow.tasks.survival.formula import parse_survival
 
-_CALL = re.compile(r"(cbind|(?:survival::)?Surv)\s*\((.*)\)", re.DOTALL)
+_COUNTS = re.compile(r"cbind\s*\((.*?),.*", re.DOTALL)
+_LEVEL = re.compile(r"([^:\[\]]+)\[(.*?)\](?=:|$)", re.DOTALL)  # of a term, as in `smoking[former]:age`
+_DEATH = ("death", "deaths", "dead", "died", "mortstat")
+_UNTELLING = ("case", "cases", "y", "outcome", "status", "event")
 _YEAR = re.compile(r"((?:19|20)[0-9]{2})(?:\s*[-–/]\s*(?:[0-9]{2}){1,2})?")
 
 
@@ -33,7 +38,7 @@ class Axis:
     levels: list[str]  # the real ones
     totals: list[str]  # All, Standardized, both or neither
     states: dict[str, State]
-    years: dict[str, int]
+    years: dict[str, float]
     names: dict[str, str]  # each level's value label, or the level itself
 
     @property
@@ -66,6 +71,7 @@ class View:
     def __init__(self, results: Results, analysis: Analysis) -> None:
         self.results, self.analysis = results, analysis
         self.study, self.layout = study_for(results.config.design), Layout(results.config)
+        self.survival = parse_survival(analysis.model) if analysis.has_follow_up else None
         estimates = self.table("estimates")
         self.axes = [self._axis(at, estimates[self.layout.by[name.lower()]]) for at, name in enumerate(analysis.by)]
         self.scenarios = {scenario.name: scenario for scenario in _scenarios(analysis, estimates["scenario"])}
@@ -80,6 +86,11 @@ class View:
     def table(self, name: str) -> pl.DataFrame:
         return getattr(self.results, name).filter(pl.col("analysis") == self.analysis.name)
 
+    def listed(self, name: str) -> list[dict[str, Any]]:
+        """The rows of a table that only some methods make, and from which `suppress_below` has nothing to hide."""
+        table = self.results.unsuppressed.get(name)
+        return [] if table is None else table.filter(pl.col("analysis") == self.analysis.name).to_dicts()
+
     def _read(self, table: pl.DataFrame, kind: type) -> Iterator[tuple[Labels, tuple[Any, ...]]]:
         """Each row's labels, and its values for those fields of `kind` that are columns."""
         names = {self.layout.name(field.name): field.default for field in fields(kind) if field.default is not MISSING}
@@ -90,8 +101,11 @@ class View:
     def _remarked(self, name: str, kind: type) -> Iterator[tuple[Labels, Subject, Said, tuple[Any, ...]]]:
         table = self.table(name)
         said = compress(self.results.said[name], getattr(self.results, name)["analysis"] == self.analysis.name)
-        for (labels, values), scenario, own in zip(self._read(table, kind), table["scenario"], said, strict=True):
-            yield labels, self.scenarios[scenario], own, values
+        times = table[self.layout.name(FOLLOW_UP)] if self.survival else [OVERALL] * len(table)
+        keys = list(zip(table["scenario"], times, strict=True))
+        subjects = {key: replace(self.scenarios[key[0]], time=None if key[1] == OVERALL else key[1]) for key in {*keys}}
+        for (labels, values), key, own in zip(self._read(table, kind), keys, said, strict=True):
+            yield labels, subjects[key], own, values
 
     @cached_property
     def contrasts(self) -> list[Contrast]:
@@ -102,9 +116,19 @@ class View:
         return rows
 
     @cached_property
-    def terms(self) -> list[TermRow]:
-        table = self.table("coefficients").drop_nulls(["coefficient", "ratio"])
-        return [TermRow(labels, *values) for labels, values in self._read(table, TermRow)]
+    def _terms(self) -> dict[Labels, list[TermRow]]:
+        terms = defaultdict(list)
+        for labels, values in self._read(self.table("coefficients").drop_nulls(["coefficient", "ratio"]), TermRow):
+            terms[labels].append(TermRow(labels, *values))
+        return terms
+
+    def terms_of(self, scenario: Subject, labels: Labels) -> list[TermRow]:
+        """A cell's terms that hold one of the scenario's variables."""
+        names = re.compile(rf"(?<![\w.])({'|'.join(map(re.escape, scenario.variables))})(?![\w.(])", re.IGNORECASE)
+        return [term for term in self._terms[labels] if names.search(_LEVEL.sub(r"\1", term.term))]
+
+    def term(self, term: TermRow) -> str:
+        return _LEVEL.sub(lambda part: f"{part[1]}[{self.label(part[1], part[2])}]", term.term)
 
     @cached_property
     def fits(self) -> dict[Labels, UsedFit]:
@@ -116,7 +140,7 @@ class View:
         totals = [label for label, names in kinds if column.name.lower() in map(str.lower, names)]
         levels = in_order(label for label in column.unique(maintain_order=True) if label not in totals)
         names = {level: self.label(column.name, level) for level in levels}
-        years = {level: int(match[1]) for level in levels if (match := _YEAR.fullmatch(names[level]))}
+        years = {level: float(match[1]) for level in levels if (match := _YEAR.fullmatch(names[level]))}
         is_time = len(set(years.values())) == len(levels) > 1
         # Codes with labels are states only if the labels say so.
         found = find_states(column.name, list(names.values()))
@@ -131,6 +155,30 @@ class View:
 
     def of(self, scenario: Subject) -> list[Row]:
         return [row for row in self.rows if row.subject == scenario]
+
+    def over_time(self, scenario: Subject) -> list[Subject]:
+        """The scenario at each of the analysis's `times`."""
+        subjects = dict.fromkeys(row.subject for row in self.rows if row.subject.time is not None)
+        return [each for each in subjects if each.name == scenario.name]
+
+    def when(self, scenario: Subject) -> str:
+        """Empty unless the outcome is a time to event. The time's unit is not known, so its column is named."""
+        if not self.survival:
+            return ""
+        return "during follow-up" if scenario.time is None else f"by {spoken(self.survival.times[-1])} {scenario.time}"
+
+    def margin(self, scenario: Subject, axis: Axis) -> list[Row]:
+        """The row of each level of one column, with the others totalled. Empty if they cannot be."""
+        if not all(other.totals for other in self.axes if other is not axis):
+            return []
+        labels = (tuple(level if other is axis else other.totals[0] for other in self.axes) for level in axis.levels)
+        return [row for each in labels if (row := self.row(scenario, each))]
+
+    @cached_property
+    def cause(self) -> Axis | None:
+        """The column of diseases, if the published ratios are for several."""
+        has_causes = any(ratio["cause"] is not None for ratio in self.listed("ratios"))
+        return next((axis for axis in self.axes if has_causes and axis.column.lower() == "cause"), None)
 
     def overall(self, scenario: Subject) -> Row | None:
         """The row for everyone, if the analysis has one."""
@@ -150,20 +198,27 @@ class View:
         whole = [scenario for scenario in self.scenarios.values() if scenario.kind != "share"]
         return sorted(whole, key=lambda scenario: scenario.kind != "joint")
 
+    @cached_property
+    def noun(self) -> str:
+        """What is counted. Only the name of the count or of the event can say that they are deaths."""
+        if burden := self.analysis.burden:
+            return "deaths" if "death" in burden.count.lower() else "cases"
+        if self.survival:
+            return "deaths" if self.survival.event.lower() in _DEATH and self.analysis.case is None else "events"
+        return "cases"
+
     @property
     def outcome(self) -> str:
-        """Empty if the outcome's name would add nothing to the word "cases"."""
-        name = self.analysis.model.partition("~")[0].strip()
-        if call := _CALL.fullmatch(name):
-            name = call[2].split(",")[-1 if self.analysis.has_follow_up else 0].split("event =")[-1].strip()
-        name = name.strip("`")
+        """Empty if the outcome's name would add nothing to the noun."""
+        name = self.survival.event if self.survival else self.analysis.model.partition("~")[0].strip()
+        name = _COUNTS.sub(r"\1", name).strip().strip("`")
         if self.analysis.case is not None:
             return f"{spoken(name)} = {self.label(name, self.analysis.case)}"
-        return "" if name.lower() in ("case", "cases", "y", "outcome", "status") else spoken(name)
+        return "" if name.lower() in _UNTELLING or self.noun == "deaths" else spoken(name)
 
     @property
     def cases(self) -> str:
-        return f"cases of {self.outcome}" if self.outcome else "cases"
+        return f"{self.noun} of {self.outcome}" if self.outcome else self.noun
 
     @property
     def references(self) -> dict[str, str]:
@@ -191,10 +246,12 @@ class View:
 
 
 def sections_of(results: Results) -> list[list[View]]:
-    """Each analysis by subgroups stands alone, and those without any stand together."""
-    groups: dict[str | None, list[View]] = {}
+    """Each analysis by subgroups or times stands alone. The others stand with those of their kind."""
+    groups: dict[object, list[View]] = {}
     for analysis in results.config.analysis:
-        groups.setdefault(analysis.name if analysis.by else None, []).append(View(results, analysis))
+        view = View(results, analysis)
+        kind = view.noun, analysis.has_follow_up, bool(analysis.risks)
+        groups.setdefault(analysis.name if analysis.by or analysis.times else kind, []).append(view)
     return list(groups.values())
 
 

@@ -15,12 +15,21 @@ from pafflow.tasks.results.schema import KEYS, PUBLISHED, Layout, Results, by_in
 
 MOST_ROWS = 1_048_575  # Excel's limit, less the header
 _SHEETS = ("estimates", "contrasts", "coefficients", "models", "people")
+# Made by some methods alone, with nothing for `suppress_below` to hide.
+_LISTINGS = {
+    "ratios": "A sheet of the published ratios as they were understood: the columns of the config's `risks`.",
+    "spread": (
+        "A sheet with a row for each pool of cells that borrow from each other. spread is the standard deviation of "
+        "their true log ratios, design_effect scales their evidence, and correlation links the pools' departures."
+    ),
+}
 _WIDEST = 60
 # By the start of a column's name. Shares stay fractions, as in the CSV files, and only look like percentages.
 _FORMATS = (
     (("paf", "crude_paf", "direct_paf", "prevalence", "exposed_among_cases", "share_", "difference"), "0.0%"),
+    (("variance_from_",), "0.0%"),
     (("population", "weighted_cases", "attributable"), "#,##0"),
-    (("ratio", "crude_ratio"), "0.00"),
+    (("ratio", "crude_ratio", "own_weight"), "0.00"),
     (("p_value", "p_adjusted"), "[<0.0001]0.0E+00;0.0000"),
     (("df",), "#,##0.0"),
     (("minus_2_log_likelihood",), "#,##0.000"),
@@ -39,18 +48,22 @@ def write_workbook(results: Results, path: Path, about: Sequence[tuple[str, str]
             for part, start in enumerate(range(0, max(len(table), 1), most_rows), start=1):
                 title = name if part == 1 else f"{name} {part}"
                 _add_sheet(book, title, table.slice(start, most_rows), frozen=keys)
-        _add_sheet(book, "columns", _explained(tables, Layout(results.config)), wrap=True)
+        listings = [name for name in _LISTINGS if name in results.unsuppressed]
+        for name in listings:
+            _add_sheet(book, name, results.unsuppressed[name])
+        _add_sheet(book, "columns", _explained(tables, listings, Layout(results.config)), wrap=True)
         _add_sheet(book, "about", pl.DataFrame(about, ["topic", "text"], orient="row"), wrap=True)
     path.write_bytes(content.getvalue())
 
 
-def _explained(tables: dict[str, pl.DataFrame], layout: Layout) -> pl.DataFrame:
+def _explained(tables: dict[str, pl.DataFrame], listings: list[str], layout: Layout) -> pl.DataFrame:
     meanings = {layout.name(name): meaning for name, meaning in GLOSSARY.items()}
     names = dict.fromkeys(column for table in tables.values() for column in table.columns)
     rows = [
         (name, ", ".join(sheet for sheet, table in tables.items() if name in table.columns), meanings.get(name, BY))
         for name in names
     ]
+    rows += [("(all)", name, _LISTINGS[name]) for name in listings]
     return pl.DataFrame(rows, ["column", "sheets", "meaning"], orient="row")
 
 

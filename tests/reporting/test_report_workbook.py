@@ -22,7 +22,7 @@ def book(results, tmp_path_factory):
 
 def test_the_glossary_covers_every_published_column_and_no_other(results):
     columns = {column for table in PUBLISHED for column in [*KEYS[table], *COLUMNS[table]]}
-    of_methods = [FOLLOW_UP, "variance_from_ratios", "variance_from_missing"]
+    of_methods = [FOLLOW_UP, "share_exposed", "variance_from_ratios", "variance_from_missing"]
     assert set(GLOSSARY) == {*columns, *results.people.columns, *ADDED, *SMOOTHED, *of_methods}
 
 

@@ -8,14 +8,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
-from pafflow.tasks.reporting.charts.forest import Entry, forest
+from pafflow.tasks.reporting.charts.forest import Entry, count_bars, forest
 from pafflow.tasks.reporting.charts.svg import Figure, Heading
 from pafflow.tasks.reporting.charts.tiles import Colours, heat_map, tile_map
 from pafflow.tasks.reporting.charts.trend import trend
 from pafflow.tasks.reporting.rows import Row, Subject
 from pafflow.tasks.reporting.view import Axis, View
 from pafflow.tasks.results.schema import Labels
-from pafflow.tasks.results.words import capital, series
+from pafflow.tasks.results.words import capital, series, spoken
 
 MOST_LINES = 60  # of a forest plot or heat map, or panels of a trend
 MOST_COLUMNS = 12
@@ -69,11 +69,11 @@ def _across_analyses(views: Sequence[View], names: Names) -> Iterator[Figure]:
                 entries.append(
                     Entry(label, row, name) if bars else Entry(name if len(subjects) == 1 else f"{name}: {label}", row)
                 )
-        title = f"Attributable share of {outcomes.pop() if len(outcomes) == 1 else 'cases'}"
+        title = f"Attributable share of {outcomes.pop() if len(outcomes) == 1 else views[0].noun}"
         title = subjects.pop() if len(subjects) == 1 else title
         for start in range(0, len(entries), MOST_LINES):
             name = names("bars" if bars else "forest", "analyses")
-            heading = Heading(name, title, "Percent of cases, in each analysis", _source(views[0]))
+            heading = Heading(name, title, f"Percent of {views[0].noun}, in each analysis", _source(views[0]))
             yield forest(heading, entries[start : start + MOST_LINES], ci, bars=bars, scale_of=[e.row for e in entries])
 
 
@@ -89,13 +89,20 @@ class _Painter:
         for place, scenario in enumerate(self.view.leading):
             rows = self.view.of(scenario)
             drawable = any(row.paf is not None for row in rows)
+            counted = bool(self.view.analysis.burden) and any(row.attributable is not None for row in rows)
+            if counted and self.state:
+                yield from self._maps(scenario, rows, self.state, counts=True)
+            if counted and self.view.cause:
+                yield from self._causes(scenario, rows, self.view.cause)
+            if self.view.analysis.times:
+                yield from self._over_time(scenario)
             if drawable and self.state:
                 yield from self._maps(scenario, rows, self.state)
             if drawable and self.year:
                 yield from self._trends(scenario, rows, self.year)
             if place == 0 and len(self.view.scenarios) > 1:
                 yield from self._bars()
-            if drawable and (self.view.axes or len(self.view.scenarios) == 1):
+            if drawable and (self.view.axes or (len(self.view.scenarios) == 1 and not self.view.analysis.times)):
                 yield from self._heat_maps(scenario, rows)
                 yield from self._forests(scenario, rows)
 
@@ -106,8 +113,11 @@ class _Painter:
         several = scenario is not None and len(view.scenarios) > 1
         name = self.names(kind, view.analysis.name, scenario.name if scenario and several else "", where)
         title = view.subject(scenario) if scenario else f"Attributable share of {view.cases}"
-        subtitle = "Percent of cases" + (f", by {series(axis.name for axis in by)}" if by else "")
-        subtitle += f", with {view.ci}" * (kind == "trend") + (f". {capital(where)}" if where else "")
+        subtitle = f"{'Number' if 'count' in kind else 'Percent'} of {view.noun}"
+        subtitle += " during follow-up" * bool(view.survival and kind != "times")
+        subtitle += f", by {series(axis.name for axis in by)}" * bool(by) + f", with {view.ci}" * (kind == "trend")
+        subtitle += f", smoothed across {series(map(spoken, view.analysis.smooth))}" * bool(view.analysis.smooth)
+        subtitle += ". Colour gives their share" * (kind == "count-map") + f". {capital(where)}" * bool(where)
         which = [f"Analysis: {view.analysis.name}."] if len(view.results.config.analysis) > 1 else []
         return Heading(name, title, subtitle, [*notes, *which, *_source(view)])
 
@@ -125,8 +135,10 @@ class _Painter:
         found = found[:MOST_PANELS]
         return [(self.view.describe(each[0].labels, held), each) for each in found]
 
-    def _maps(self, scenario: Subject, rows: list[Row], axis: Axis) -> Iterator[Figure]:
+    def _maps(self, scenario: Subject, rows: list[Row], axis: Axis, counts: bool = False) -> Iterator[Figure]:
         slices = self._slices(rows, axis)
+        if counts:  # standardised rows have none
+            slices = [(where, each) for where, each in slices if any(row.attributable is not None for row in each)]
         colours = Colours([row for _, each in slices for row in each if row.labels[axis.place] in axis.states])
         # The page opens with the first, which should not be one in which most states are flagged.
         sound = [sum(row.is_sound for row in each) for _, each in slices]
@@ -137,7 +149,47 @@ class _Painter:
             of_level = {row.labels[axis.place]: row for row in each}
             tiles = {state: of_level.get(level) for level, state in axis.states.items()}
             note = f"Not on the map: {series(map(axis.show, strangers))}." if strangers else ""
-            yield tile_map(self._heading("map", scenario, [axis], where), tiles, colours, note)
+            heading = self._heading("count-map" if counts else "map", scenario, [axis], where)
+            yield tile_map(heading, tiles, colours, note, counts)
+
+    def _causes(self, scenario: Subject, rows: list[Row], axis: Axis) -> Iterator[Figure]:
+        for where, each in self._slices(rows, axis):
+            counted = [row for row in each if row.labels[axis.place] in axis.levels and row.attributable is not None]
+            counted.sort(key=lambda row: -(row.attributable or 0))
+            entries = [Entry(axis.show(row.labels[axis.place]), row) for row in counted[:MOST_LINES]]
+            note = f"{len(entries)} of {len(axis.levels)} causes are drawn." * (len(entries) < len(axis.levels))
+            if entries:
+                yield count_bars(self._heading("counts", scenario, [axis], where, note), entries, self.view.ci)
+
+    def _over_time(self, scenario: Subject) -> Iterator[Figure]:
+        """For everyone, and then for each subgroup if they are few."""
+        view, subjects = self.view, self.view.over_time(scenario)
+        every = [row.labels for row in view.of(scenario)]
+        top = view.overall(scenario)
+        chosen = every if len(every) * len(subjects) <= MOST_LINES // 2 else [top.labels] if top else []
+        self.left_some_out |= len(chosen) < len(every)
+        groups = [
+            (capital(view.describe(labels) or "all") * bool(view.axes), [view.row(each, labels) for each in subjects])
+            for labels in chosen
+        ]
+        if not any(row and row.paf is not None for _, rows in groups for row in rows):
+            return
+        assert view.survival
+        if len(subjects) > 2:
+            times = {str(each.time): float(str(each.time)) for each in subjects}
+            axis = Axis(-1, view.survival.times[-1], list(times), [], {}, times, {})
+            panels = [(title, {str(row.subject.time): row for row in rows if row}) for title, rows in groups]
+            heading = self._heading("times", scenario, [])
+            yield trend(
+                replace(heading, subtitle=f"{heading.subtitle} by each {axis.name}, with {view.ci}"), axis, panels
+            )
+        entries = [
+            Entry(capital(view.when(row.subject)), replace(row, is_total=row.subject.time is None), title)
+            for labels, (title, rows) in zip(chosen, groups, strict=True)
+            for row in [view.row(scenario, labels), *rows]
+            if row
+        ]
+        yield forest(self._heading("times", scenario, []), entries[:MOST_LINES], view.ci)
 
     def _trends(self, scenario: Subject, rows: list[Row], year: Axis) -> Iterator[Figure]:
         others = [axis for axis in self.view.axes if axis is not year]
@@ -232,7 +284,7 @@ class _Painter:
     def _bars(self) -> Iterator[Figure]:
         view = self.view
         note = ["Average shares add up to the joint bar; the others do not."] * bool(view.analysis.partition)
-        rows = view.rows
+        rows = [row for row in view.rows if row.subject.time is None]
         if len(rows) > MOST_LINES * 2 // 3:
             rows = [
                 row for row in rows if all(row.labels[axis.place] in axis.totals for axis in view.axes if axis.totals)

@@ -11,11 +11,12 @@ def kind(row: Row | None) -> str:
     return "missing" if row is None or row.paf is None else "flagged" if row.flag else "sound"
 
 
-def tooltip(label: str, row: Row | None) -> str:
+def tooltip(label: str, row: Row | None, show: words.Format = words.percent) -> str:
     if row is None or row.paf is None:
         return f"{label}: {row.why_empty if row else 'no data'}"
-    limits = words.limits(row.paf_lower, row.paf_upper, words.percent) or "no interval"
-    return f"{label}: {words.percent(row.paf)} ({limits})" + (f". Flagged: {row.flag}" if row.flag else "")
+    limits = words.limits(row.paf_lower, row.paf_upper, show) or "no interval"
+    direct = "" if row.direct_paf is None else f". Direct estimate: {show(row.direct_paf)}"
+    return f"{label}: {show(row.paf)} ({limits}){direct}" + (f". Flagged: {row.flag}" if row.flag else "")
 
 
 def extent(rows: Iterable[Row]) -> tuple[float, float]:

@@ -80,6 +80,14 @@ def tick_label(share: float) -> str:
     return f"{100 * share:.6g}%".replace("-", "−")
 
 
+def short_count(count: float) -> str:
+    """For a tile or a tick, which have room for five letters."""
+    rounded = float(f"{count:.3g}")
+    size, letter = (1e6, "M") if abs(rounded) >= 1e6 else (1e3, "k") if abs(rounded) >= 1e4 else (1, "")
+    small = f"{count:.2g}" if abs(count) < 10 else f"{count:,.0f}"
+    return (f"{rounded / size:g}{letter}" if letter else small).replace("-", "−")
+
+
 @dataclass(frozen=True)
 class Scale:
     """From shares to a coordinate. Values beyond the ticks are held at the edge."""

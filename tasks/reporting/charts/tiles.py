@@ -79,7 +79,14 @@ def _finish(canvas: Canvas, colours: Colours, rows: Sequence[Row | None], *notes
     return canvas.finish(f"{words.FLAG} Flagged as unreliable." * ("flagged" in kinds), *signs, *notes)
 
 
-def tile_map(heading: Heading, rows: Mapping[State, Row | None], colours: Colours, *notes: str) -> Figure:
+def _count(row: Row | None) -> str:
+    if row is None or row.paf is None:
+        return _value(row)
+    return "n/c" if row.attributable is None else svg.short_count(row.attributable) + words.FLAG * bool(row.flag)
+
+
+def tile_map(heading: Heading, rows: Mapping[State, Row | None], colours: Colours, note: str, counts: bool) -> Figure:
+    """Colour is the PAF's even where tiles print `counts`, which would otherwise map the states' sizes."""
     canvas = Canvas(heading)
     step = (WIDTH - 2 * MARGIN + 3) / 11
     states = [state for state in STATES if state in rows or not state.is_territory]
@@ -89,10 +96,11 @@ def tile_map(heading: Heading, rows: Mapping[State, Row | None], colours: Colour
         tile, ink = _tile(canvas, row, colours, (x, y, step - 3, 36))
         middle = x + (step - 3) / 2
         code = text(middle, y + 15, state.code, "middle", font_weight="bold", fill=ink)
-        value = text(middle, y + 29, _value(row), "middle", fill=ink)
+        value = text(middle, y + 29, (_count if counts else _value)(row), "middle", font_size=12 - counts, fill=ink)
         canvas.add(svg.group([tile, code, value], marks.tooltip(state.name, row), marks.kind(row)))
     canvas.y += 39 * (1 + max(state.place[1] for state in states))
-    return _finish(canvas, colours, [rows.get(state) for state in states], *notes)
+    uncounted = "“n/c” no count." * (counts and "n/c" in map(_count, rows.values()))
+    return _finish(canvas, colours, [rows.get(state) for state in states], uncounted, note)
 
 
 def heat_map(

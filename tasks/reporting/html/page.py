@@ -12,10 +12,11 @@ from markupsafe import Markup
 
 from pafflow.tasks.reporting.charts.choose import Names, draw
 from pafflow.tasks.reporting.charts.svg import Figure
+from pafflow.tasks.reporting.html.listings import listings
 from pafflow.tasks.reporting.html.tables import PageTable, contrast_tables, estimate_tables, note_tables
 from pafflow.tasks.reporting.text import account
 from pafflow.tasks.reporting.text.findings import Finding, find
-from pafflow.tasks.reporting.text.methods import describe_methods
+from pafflow.tasks.reporting.text.methods import describe_methods, wording_for
 from pafflow.tasks.reporting.text.phrases import with_code
 from pafflow.tasks.reporting.view import View, sections_of
 from pafflow.tasks.reporting.workbook import write_workbook
@@ -61,8 +62,9 @@ def write_report(results: Results, folder: Path, changes: list[str] | None = Non
         title=study.title,
         study=study,
         changes=changes,
+        units="People" if study.views[0].study.has_people else "Rows",
         people=account.count_people(study.views),
-        fits=[(view.analysis.name, account.describe_fits(view)) for view in study.views],
+        fits=[(view.analysis.name, wording_for(view).account()) for view in study.views],
         note_tables=[(section, table) for section in study.sections for table in note_tables(section.views)],
         methods=methods,
         inputs=inputs,
@@ -76,6 +78,7 @@ def write_report(results: Results, folder: Path, changes: list[str] | None = Non
         ("Title", study.title),
         *(("Note", note) for note in results.notes),
         *((f"Methods: {name}" if name else "Methods", text) for name, text in methods.paragraphs),
+        *(("Assumption", assumption) for assumption in methods.assumptions),
         *(("Reference", reference) for reference in methods.references),
         *(("Input", f"{name}, SHA-256 {sha256}") for name, _, sha256 in inputs),
         ("Versions", software),
@@ -98,10 +101,10 @@ def _study(results: Results, names: Names) -> ReportedRun:
     most = max(min(FIGURES_A_SECTION, FIGURES // len(groups)), 1)
     sections = [
         Section(
-            group[0].analysis.name if len(group) == 1 else "Analyses without subgroups",
+            series(view.analysis.name for view in group) if len(group) <= 3 else "Analyses without subgroups",
             group,
             *draw(group, names, most),
-            [*estimate_tables(group), *contrast_tables(group[0])],
+            [*estimate_tables(group), *contrast_tables(group[0]), *listings(group)],
         )
         for group in groups
     ]

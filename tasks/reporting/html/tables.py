@@ -1,8 +1,6 @@
 """The page's tables, as text with a key to sort each cell by."""
 
-import re
 import string
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,13 +8,16 @@ from typing import Any
 
 from pafflow.notes import worded
 from pafflow.tasks.reporting.rows import Remarked, Row, TermRow
+from pafflow.tasks.reporting.text.methods import wording_for
 from pafflow.tasks.reporting.view import Axis, View
 from pafflow.tasks.results import words
+from pafflow.tasks.results.follow_up import FollowUp
 from pafflow.tasks.results.remarks import Remark
-from pafflow.tasks.results.schema import Labels
+from pafflow.tasks.results.risks import RiskRemark
 from pafflow.tasks.results.words import FLAG, Format, capital, clean
 
 Cell = tuple[str, float | None]
+_SAID_ELSEWHERE = Remark.AMONG_STUDY_CASES, Remark.YEARLY, Remark.IMPUTED, RiskRemark.YEARLY_POPULATION, FollowUp.POOLED
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,15 @@ class PageTable:
     notes: list[str] = field(default_factory=list)
 
 
-def make_table(title: str, columns: list[Column], rows: Sequence[tuple[View, Remarked]], notes: list[str]) -> PageTable:
+def make_table(title: str, columns: list[Column], rows: Sequence[tuple[View, Any]], notes: list[str]) -> PageTable:
     """Columns that are empty throughout are left out."""
     cells = [[column.cell(view, row) for view, row in rows] for column in columns]
     kept = [place for place, each in enumerate(cells) if any(text for text, _ in each)]
     body = []
     for index, (_, row) in enumerate(rows):
-        style = ("empty" if row.is_empty else "flagged" if row.flag else "") + " total" * row.is_total
+        style = ""
+        if isinstance(row, Remarked):
+            style = ("empty" if row.is_empty else "flagged" if row.flag else "") + " total" * row.is_total
         body.append((style.strip(), [cells[at][index][0] for at in kept], [cells[at][index][1] for at in kept]))
     # On a phone the main value comes right after the row's name, and what stands between waits to be asked for.
     main = next((place for place, column in enumerate(columns) if column.style.endswith("main")), 0)
@@ -49,23 +52,25 @@ def make_table(title: str, columns: list[Column], rows: Sequence[tuple[View, Rem
         for place, column in enumerate(columns)
         if place in kept
     ]
-    return PageTable(title, shown, body, [note for note in notes if note])
+    return PageTable(title, shown, body, list(dict.fromkeys(filter(None, notes))))
 
 
 def text_column(heading: str, text: Callable[[View, Any], str | None], style: str = "text") -> Column:
     return Column(heading, style, lambda view, row: (clean(text(view, row) or ""), None))
 
 
-def key_columns(views: Sequence[View], scenario: bool = True) -> list[Column]:
+def key_columns(views: Sequence[View], times: bool = True) -> list[Column]:
     def label(axis: Axis, _: View, row: Row) -> str:
         return axis.show(row.labels[axis.place])
 
     columns = [text_column("Analysis", lambda view, _: view.analysis.name, "key")] if len(views) > 1 else []
     columns += [text_column(capital(axis.name), partial(label, axis), "key") for axis in views[0].axes]
-    if scenario and (len(views) > 1 or len(views[0].scenarios) > 1 or not columns):
+    if len(views) > 1 or len(views[0].scenarios) > 1 or not columns:
         own = any(view.analysis.scenario for view in views)
         heading = "Exposure or scenario" if own else "Exposure"
         columns.append(text_column(heading, lambda view, row: row.subject.label, "key"))
+    if times and views[0].analysis.times:
+        columns.append(text_column("When", lambda view, row: view.when(row.subject), "key"))
     return columns
 
 
@@ -118,76 +123,82 @@ def _label_notes(views: Sequence[View]) -> list[str]:
 
 
 def estimate_tables(views: Sequence[View]) -> list[PageTable]:
-    """As Vaish and Khavjou's Tables 1 and 2, or as Mezzetti's Table 1 where cases were oversampled."""
+    """As Vaish and Khavjou's Tables 1 and 2, or as Mezzetti's Table 1 where cases were oversampled.
+
+    The views are of one kind, so the first speaks for all.
+    """
     rows = [(view, row) for view in views for row in view.rows]
     keys, (remarks, flags) = key_columns(views), _remarks(rows)
-    study = views[0].study
-    measures = " or ".join(sorted({view.analysis.measure for view in views}, reverse=True))
-    paf = _estimate(views, "PAF, %", "paf", words.points, main=True)
-    sample = [_number("People", "n", words.whole), _number("Cases", "cases", words.whole)]
-    exposed = _number("Cases exposed, %", "exposed_among_cases", words.points)
-    attributable = _estimate(views, "Attributable cases", "attributable", words.whole, main=True)
-    counts = [flags, *_count_notes(views, rows)]
-    if not study.samples_population:
+    first, wordings = views[0], [wording_for(view) for view in views]
+    study, analysis, noun = first.study, first.analysis, capital(first.noun)
+    smoothed = "Smoothed " * bool(analysis.smooth)
+    paf = _estimate(views, f"{smoothed}PAF, %", "paf", words.points, main=True)
+    attributable = _estimate(views, capital(f"{smoothed}attributable {first.noun}"), "attributable", words.whole, True)
+    sample = [_number("People", "n", words.whole), _number(noun, "cases", words.whole)]
+    exposed = _number(f"{noun} exposed, %", "exposed_among_cases", words.points)
+    imputed = _number("Variance from missing data, %", "variance_from_missing", words.points)
+    notes = [flags, *_label_notes(views), *(note for each in wordings for note in each.fraction_notes())]
+    counts = [flags, *(note for each in wordings for note in each.count_notes())]
+    counts += ["Standardised rows have no counts."] * bool(analysis.standardize)
+    if not (study.samples_population or analysis.risks):
         phase_one = _number("Cases in phase one", "weighted_cases", words.whole)
         weighted = [_number("Weighted cases", "weighted_cases", words.whole)] * bool(study.sampling.weight)
         sample += [phase_one] if study.sampling.has_phases else weighted
-        notes = [flags, *_label_notes(views), _TERMS]
-        columns = [*keys, *_model_columns(views), *paf, _number("SE", "paf_se", words.points), remarks]
+        columns = [*keys, *_model_columns(views), *paf, _number("SE", "paf_se", words.points), imputed, remarks]
         return [
-            make_table("Odds ratios and attributable fractions", columns, rows, notes),
+            make_table("Odds ratios and attributable fractions", columns, rows, [*notes, _TERMS.format("odds")]),
             make_table("Attributable cases", [*keys, *sample, exposed, *attributable, remarks], rows, counts),
         ]
-    ratio = _estimate(views, measures, "ratio", words.ratio)
-    prevalence = _number("Prevalence, %" if study.is_survey else "Risk, %", "prevalence", words.points)
-    meanings = {"RR": "RR, risk or prevalence ratio.", "OR": "OR, odds ratio."}
-    notes = [flags, *_label_notes(views)]
-    if any(row.ratio is not None for _, row in rows):
-        notes += [meanings[measure] for measure in measures.split(" or ")]
     if study.is_survey:
-        sample = [_number("Sample size", "n", words.whole), _number("Cases in sample", "cases", words.whole)]
-    population = [_number("Population", "population", words.whole), _number("Cases", "weighted_cases", words.whole)]
-    return [
-        make_table("Attributable fractions", [*keys, *sample, prevalence, exposed, *ratio, *paf, remarks], rows, notes),
-        make_table("Attributable cases", [*keys, *population, *attributable, remarks], rows, counts),
+        sample = [_number("Sample size", "n", words.whole), _number(f"{noun} in sample", "cases", words.whole)]
+    measures = " or ".join(sorted({view.analysis.measure for view in views}, reverse=True))
+    columns = [
+        *keys,
+        *sample,
+        _number("Prevalence, %" if study.is_survey and not first.survival else "Risk, %", "prevalence", words.points),
+        exposed,
+        _number("Exposed, %", "share_exposed", words.points),
+        *_estimate(views, smoothed + measures, "ratio", words.ratio),
+        *paf,
+        *_estimate(views, "Direct PAF, %", "direct_paf", words.points),
+        _number("Own weight", "own_weight", partial(words.decimal, digits=2)),
+        _number("Variance from ratios, %", "variance_from_ratios", words.points),
+        imputed,
+        remarks,
     ]
-
-
-def _count_notes(views: Sequence[View], rows: Sequence[tuple[View, Row]]) -> list[str]:
-    study = views[0].study
-    scaled = [view.analysis.name for view in views if view.analysis.scale_to_population]
-    notes = ["Attributable cases are among the study’s cases, not the population’s."] * (not study.samples_population)
-    if study.sampling.has_phases:
-        notes.append("People and cases are those of phase two; attributable cases are among phase one’s.")
-    if scaled:
-        notes.append(f"Counts{f' in {words.series(scaled)}' * (len(views) > 1)} are scaled up for missing values.")
-    if any(row.share_missing for view, row in rows if view.analysis.name not in scaled):
-        notes.append(f"{'Other counts' if scaled else 'Counts'} cover only people with no missing value in the model.")
-    if any(view.is_yearly for view in views):
-        notes.append("In rows that span several years, counts are yearly averages.")
-    if any(view.analysis.standardize for view in views):
-        notes.append("Standardised rows have no counts.")
-    return notes
+    fractions = make_table("Attributable fractions", columns, rows, notes)
+    population = [_number("Population", "population", words.whole), _number(noun, "weighted_cases", words.whole)]
+    cases = make_table(f"Attributable {first.noun}", [*keys, *population, *attributable, remarks], rows, counts)
+    if analysis.risks:
+        return [cases, fractions] if any(view.analysis.burden for view in views) else [fractions]
+    return [fractions, cases, *_hazard_tables(views)]
 
 
 _TERMS = (
-    "The terms are those of the exposure. A level is set against its variable’s reference level, and a number’s odds "
+    "The terms are those of the exposure. A level is set against its variable’s reference level, and a number’s {} "
     "ratio is for one unit. With an interaction, a main term holds at the base level of the other variable."
 )
 
 
-def _model_columns(views: Sequence[View]) -> list[Column]:
-    terms: dict[tuple[str, Labels], list[TermRow]] = defaultdict(list)
-    for view in views:
-        for term in view.terms:
-            terms[view.analysis.name, term.labels].append(term)
+def _hazard_tables(views: Sequence[View]) -> list[PageTable]:
+    if not views[0].survival:
+        return []
+    rows = [(view, row) for view in views for row in view.rows if row.subject.time is None and _own_terms(view, row)]
+    model, _, *terms = _model_columns(views)
+    remarks, flags = _remarks(rows)
+    columns = [*key_columns(views, times=False), model, *terms, remarks]
+    return [make_table("Hazard ratios", columns, rows, [flags, _TERMS.format("hazard")])] if rows else []
 
+
+def _own_terms(view: View, row: Row) -> list[TermRow]:
+    """A joint PAF and its shares have none: their terms stand in the rows above."""
+    return [] if row.paf is None or row.subject.kind in ("joint", "share") else view.terms_of(row.subject, row.labels)
+
+
+def _model_columns(views: Sequence[View]) -> list[Column]:
     def lines(heading: str, style: str, show: Callable[[View, TermRow], str], key: str | None = None) -> Column:
         def cell(view: View, row: Row) -> Cell:
-            scenario = row.subject
-            if row.paf is None or scenario.kind in ("joint", "share"):  # their terms stand in the rows above
-                return "", None
-            own = [t for t in terms[view.analysis.name, row.labels] if _involves(t.term, scenario.variables)]
+            own = _own_terms(view, row)
             return "\n".join(clean(show(view, term)) for term in own), getattr(own[0], key) if own and key else None
 
         return Column(heading, f"{style} lines", cell)
@@ -210,22 +221,11 @@ def _model_columns(views: Sequence[View]) -> list[Column]:
     return [
         text_column("Model", model, "text model"),
         Column("−2 log-likelihood", "number", deviance),
-        lines("Term", "term", _term),
+        lines("Term", "term", View.term),
         lines("β (SE)", "number", coefficient, "coefficient"),
-        lines("OR", "number", lambda _, term: words.ratio(term.ratio), "ratio"),
+        lines(views[0].analysis.measure, "number", lambda _, term: words.ratio(term.ratio), "ratio"),
         lines(_ci(views), "limits", limits, "ratio_lower"),
     ]
-
-
-def _term(view: View, term: TermRow) -> str:
-    return re.sub(r"([^:\[\]]+)\[(.*?)\](?=:|$)", lambda part: f"{part[1]}[{view.label(part[1], part[2])}]", term.term)
-
-
-def _involves(term: str, variables: Sequence[str]) -> bool:
-    without_levels = re.sub(r"\[.*?\](?=:|$)", "", term, flags=re.DOTALL)
-    return any(
-        re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", without_levels, re.IGNORECASE) for name in variables
-    )
 
 
 def contrast_tables(view: View) -> list[PageTable]:
@@ -253,7 +253,7 @@ def note_tables(views: Sequence[View]) -> list[PageTable]:
     """Every row with a note of its own. The tables of counts, and the run's notes, have those that all rows share."""
 
     def note(view: View, row: Row) -> str | None:
-        elsewhere = [*view.general_notes, *row.noted(Remark.AMONG_STUDY_CASES, Remark.YEARLY)]
+        elsewhere = [*view.general_notes, *row.noted(*_SAID_ELSEWHERE)]
         return worded(note for note in row.notes if note not in elsewhere)
 
     rows = [(view, row) for view in views for row in view.rows if note(view, row)]
@@ -268,4 +268,5 @@ def note_tables(views: Sequence[View]) -> list[PageTable]:
         "model, such people are fitted exactly and stay in the totals."
     )
     failed = any(row.noted(Remark.USED_FALLBACK, Remark.USED_LIMIT, Remark.BECAUSE) for _, row in rows)
-    return [make_table("Fallbacks and notes", columns, rows, [meaning] * failed)] if rows else []
+    title = "Notes" if views[0].analysis.risks else "Fallbacks and notes"
+    return [make_table(title, columns, rows, [meaning] * failed)] if rows else []

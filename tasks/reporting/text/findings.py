@@ -10,18 +10,19 @@ from pafflow.tasks.reporting.rows import Row, Subject
 from pafflow.tasks.reporting.text.methods import wording_for
 from pafflow.tasks.reporting.text.phrases import (
     cautions,
+    in_a_list,
     interval,
     say,
     share_of,
     statement,
     warn,
     with_code,
-    with_interval,
 )
 from pafflow.tasks.reporting.text.rankings import comparisons, rankings
 from pafflow.tasks.reporting.view import View
 from pafflow.tasks.results import words
 from pafflow.tasks.results.remarks import Remark
+from pafflow.tasks.results.risks import RiskRemark
 from pafflow.tasks.results.schema import ALL, STANDARDIZED
 from pafflow.tasks.results.words import counted, percent, series
 
@@ -37,8 +38,9 @@ class Finding:
 
 def find(view: View) -> Finding:
     main, *others = view.leading
+    wording = wording_for(view)
     details = [
-        *wording_for(view).findings(main),
+        *wording.findings(main),
         *_standardized(view, main),
         *rankings(view, main),
         *comparisons(view, main),
@@ -46,7 +48,7 @@ def find(view: View) -> Finding:
     details += [_headline(view, scenario) for scenario in others[:MOST_SCENARIOS]]
     if others[MOST_SCENARIOS:]:
         details.append(say("The tables have {} more.", counted(len(others) - MOST_SCENARIOS, "scenario")))
-    details += [*_shares(view, main), *_reliability(view, main)]
+    details += [*_shares(view, main), *_reliability(view, main), *wording.missing_data(main)]
     if advice := advise_smoothing(view.results, view.analysis):
         details.append(with_code(advice))
     return Finding(view.analysis.name, _headline(view, main), details)
@@ -55,7 +57,7 @@ def find(view: View) -> Finding:
 def _headline(view: View, scenario: Subject) -> Markup:
     rows = view.of(scenario)
     cells = [row for row in rows if not row.is_total]
-    row = view.overall(scenario) or (cells[0] if len(cells) == 1 else None)
+    row = wording_for(view).headline_row(scenario)
     if row is None:
         return _spread(view, scenario, cells)
     where = view.describe(row.labels)
@@ -107,7 +109,7 @@ def _shares(view: View, main: Subject) -> Iterator[Markup]:
         return
     rows = [(each, view.overall(each)) for each in view.scenarios.values() if each.kind == "share"]
     parts = [
-        f"{words.spoken(each.variables[0])} {with_interval(view, row)}{' (flagged)' * bool(row.flag)}"
+        f"{words.spoken(each.variables[0])} {in_a_list(view, row)}"
         for each, row in rows
         if row is not None and row.paf is not None
     ]
@@ -124,17 +126,13 @@ def _reliability(view: View, scenario: Subject) -> Iterator[Markup]:
         "suppressed": sum(row.suppressed for row in cells),
     }
     parts = [f"{count:,} {'is' if count == 1 else 'are'} {what}" for what, count in counts.items() if count]
-    which = f"{len(cells):,} " + (f"subgroup estimates for {scenario.label}" if view.leading[1:] else "subgroups")
+    which = f"{len(cells):,} subgroup" + (" estimates" if view.leading[1:] or view.analysis.times else "s")
+    which += f" for {scenario.label}" * bool(view.leading[1:])
+    which += f" {view.when(scenario)}" * bool(view.analysis.times)
     sentences = [f"Of the {which}, {series(parts)}."] if parts and len(cells) > 1 else []
     if overall is None and len(cells) > 1:
         sentences.append("This analysis has no overall total, and its shares cannot be averaged into one.")
-    elif overall is not None and overall.paf is not None:
-        if overall.noted(Remark.CELLS_WITHOUT_ESTIMATE):
-            sentences.append("Subgroups that are not estimable still enter the total, as the methods say.")
-        people, cases = overall.share_missing or 0, overall.share_cases_missing or 0
-        if max(people, cases) >= 0.005:
-            done = "are scaled up for" if view.analysis.scale_to_population else "leave out"
-            shares = f"{percent(people)} of people" + f", and {percent(cases)} of known cases" * bool(cases)
-            sentences.append(f"Counts {done} those with missing values: {shares}.")
+    elif overall and overall.paf is not None and overall.noted(Remark.CELLS_WITHOUT_ESTIMATE, RiskRemark.BORROWS_PAF):
+        sentences.append("Subgroups that are not estimable still enter the total, as the methods say.")
     if sentences:
         yield escape(" ".join(sentences))

@@ -4,9 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from pafflow._version import __version__
+from pafflow.tasks.reporting.text.follow_up import FollowUpWording
+from pafflow.tasks.reporting.text.published import PublishedWording
 from pafflow.tasks.reporting.text.references import REFERENCES
+from pafflow.tasks.reporting.text.smoothed import SmoothedWording
 from pafflow.tasks.reporting.text.wording import Wording
 from pafflow.tasks.reporting.view import View
+from pafflow.tasks.results.words import series
 
 
 @dataclass(frozen=True)
@@ -17,7 +21,9 @@ class Methods:
 
 
 def wording_for(view: View) -> Wording:
-    return Wording(view)
+    analysis = view.analysis
+    chosen = (analysis.risks, PublishedWording), (view.survival, FollowUpWording), (analysis.smooth, SmoothedWording)
+    return next((kind for wanted, kind in chosen if wanted), Wording)(view)
 
 
 def describe_methods(views: Sequence[View]) -> Methods:
@@ -30,8 +36,12 @@ def describe_methods(views: Sequence[View]) -> Methods:
         if own := [sentence for sentence in sentences if sentence not in shared]:
             paragraphs.append((view.analysis.name, " ".join(own)))
     text = " ".join(paragraph for _, paragraph in paragraphs)
-    assumptions = [*dict.fromkeys(each for wording in wordings for each in wording.assumptions())]
-    assumptions.append("The intervals cover sampling error alone, not bias from any of the above.")
+    made_by: dict[str, list[str]] = {}
+    for wording in wordings:
+        for assumption in wording.assumptions():
+            made_by.setdefault(assumption, []).append(wording.analysis.name)
+    assumptions = [f"In {series(names)}: " * (len(names) < len(views)) + each for each, names in made_by.items()]
+    assumptions.append("The intervals cover chance alone, not bias where any of the above fails.")
     return Methods(paragraphs, assumptions, [full for cited, full in REFERENCES.items() if cited in text])
 
 

@@ -1,7 +1,7 @@
 """One estimate in words."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from markupsafe import Markup, escape
 
@@ -9,6 +9,7 @@ from pafflow.tasks.reporting.rows import Row, Subject
 from pafflow.tasks.reporting.view import View
 from pafflow.tasks.results import words
 from pafflow.tasks.results.remarks import Remark
+from pafflow.tasks.results.risks import RiskRemark
 from pafflow.tasks.results.words import about, percent, series
 
 
@@ -38,13 +39,14 @@ def _cause(view: View, scenario: Subject) -> Markup:
     return Markup(series(names)) + (" together" if scenario.kind == "joint" else "")
 
 
-def _cases(view: View) -> Markup:
-    return say("cases of <i>{}</i>", view.outcome) if view.outcome else Markup("cases")
+def _cases(view: View, scenario: Subject) -> Markup:
+    cases = say("{} of <i>{}</i>", view.noun, view.outcome) if view.outcome else escape(view.noun)
+    return cases + f" {view.when(scenario)}".rstrip()
 
 
 def share_of(view: View, scenario: Subject) -> Markup:
     verb = "prevented under" if scenario.kind == "own" else "attributable to"
-    return say("share of {} {} {}", _cases(view), verb, _cause(view, scenario))
+    return say("share of {} {} {}", _cases(view, scenario), verb, _cause(view, scenario))
 
 
 def interval(view: View, row: Row) -> str:
@@ -53,8 +55,14 @@ def interval(view: View, row: Row) -> str:
 
 
 def statement(view: View, scenario: Subject, row: Row, opening: Markup) -> Markup:
-    cases, cause, limits = _cases(view), _cause(view, scenario), interval(view, row)
+    cases, cause, limits = _cases(view, scenario), _cause(view, scenario), interval(view, row)
     size = say("<b>{}</b>", percent(abs(row.share)))
+    verb = "would be prevented under" if scenario.kind == "own" else "are attributable to"
+    if view.analysis.burden and row.attributable and row.weighted_cases and row.share > 0:
+        ends = words.limits(row.attributable_lower, row.attributable_upper, about)
+        count = say("<b>{}</b> {} ({})", about(row.attributable), cases, f"{view.ci} {ends}" if ends else "no interval")
+        text = say("{}{} estimated {} {} {}.", opening, "an" if opening else "An", count, verb, cause)
+        return text + say(" That is {} ({}) of {}.", size, limits, _among(view, row, row.weighted_cases))
     if row.share < 0:
         change = "under" if scenario.kind == "own" else "without"
         template = "{}{} estimate is {} more {} {} {}: the attributable fraction is negative, {} ({})."
@@ -62,7 +70,6 @@ def statement(view: View, scenario: Subject, row: Row, opening: Markup) -> Marku
             template, opening, "the" if opening else "The", size, cases, change, cause, percent(row.share), limits
         )
     else:
-        verb = "would be prevented under" if scenario.kind == "own" else "are attributable to"
         template = "{}{} estimated {} of {} ({}) {} {}."
         text = say(template, opening, "an" if opening else "An", size, cases, limits, verb, cause)
     count = count_of(view, row)
@@ -79,14 +86,17 @@ def count_of(view: View, row: Row) -> Markup:
     if row.attributable < 0:
         lower, upper = (None if end is None else -end for end in (row.attributable_upper, row.attributable_lower))
         limits = words.limits(lower, upper, about)
-        return say("about <b>{}</b> more cases{} on top of {}{}", size, f" ({limits})" * bool(limits), among, yearly)
+        more = f"more {view.noun}" + f" ({limits})" * bool(limits)
+        return say("about <b>{}</b> {} on top of {}{}", size, more, among, yearly)
     return say("about <b>{}</b>{} of {}{}", size, f" ({limits})" * bool(limits), among, yearly)
 
 
 def _among(view: View, row: Row, cases: float) -> str:
+    if view.analysis.burden:
+        return f"the {words.whole(cases)} {view.noun} counted"
     if view.study.counts_population:
-        return f"{about(cases)} cases"
-    number = f"{words.whole(cases)} {'weighted ' * bool(view.study.sampling.weight)}cases"
+        return f"{about(cases)} {view.noun}"
+    number = f"{words.whole(cases)} {'weighted ' * bool(view.study.sampling.weight)}{view.noun}"
     if view.study.sampling.has_phases:
         return f"the {number} of phase one"
     if view.analysis.scale_to_population and (row.share_missing or row.share_cases_missing):
@@ -102,9 +112,21 @@ def cautions(row: Row) -> Iterator[Markup]:
         yield warn(f"Flagged as unreliable: {row.flag}.")
     for note in row.noted(Remark.ABSENT, Remark.USE_SMOOTH, Remark.USE_FEWER_CELLS):
         yield with_code(words.capital(f"{note}."))
+    for note in row.noted(RiskRemark.LACKS_SUPPRESSED, RiskRemark.LACKS_ABSENT, RiskRemark.LACKS_HIDDEN):
+        yield with_code(f"It {note}.")
     for note in row.noted(Remark.OUTSIDE_RANGE):
         yield warn(f"This {note}.")
 
 
 def with_interval(view: View, row: Row) -> str:
     return f"{percent(row.share)} ({interval(view, row)})"
+
+
+def in_a_list(view: View, row: Row) -> str:
+    return row.why_empty if row.paf is None else with_interval(view, row) + " (flagged)" * bool(row.flag)
+
+
+def span(values: Iterable[float | None], show: words.Format) -> str:
+    """From the least to the greatest. Empty if there is none."""
+    known = sorted(value for value in values if value is not None)
+    return " to ".join(dict.fromkeys(map(show, known[:1] + known[-1:])))

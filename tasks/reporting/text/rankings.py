@@ -5,11 +5,7 @@ from collections.abc import Iterator
 from markupsafe import Markup, escape
 
 from pafflow.tasks.reporting.rows import Contrast, Row, Subject
-from pafflow.tasks.reporting.text.phrases import (
-    count_of,
-    say,
-    with_interval,
-)
+from pafflow.tasks.reporting.text.phrases import count_of, say, with_interval
 from pafflow.tasks.reporting.view import Axis, View
 from pafflow.tasks.results import words
 from pafflow.tasks.results.schema import Labels
@@ -18,20 +14,12 @@ from pafflow.tasks.results.words import counted, percent, series
 MOST_NAMED = 3
 
 
-def _margin(view: View, scenario: Subject, axis: Axis) -> list[Row]:
-    """The row of each level of one column, with the others totalled. Empty if they cannot be."""
-    if not all(other.totals for other in view.axes if other is not axis):
-        return []
-    labels = (tuple(level if other is axis else other.totals[0] for other in view.axes) for level in axis.levels)
-    return [row for each in labels if (row := view.row(scenario, each))]
-
-
 def rankings(view: View, scenario: Subject) -> Iterator[Markup]:
     if len(view.axes) == 1 or not view.overall(scenario):
         yield from _ranking(view, view.axes, [row for row in view.of(scenario) if not row.is_total])
     if len(view.axes) > 1:
         for axis in view.axes:
-            yield from _ranking(view, [axis], _margin(view, scenario, axis))
+            yield from _ranking(view, [axis], view.margin(scenario, axis))
 
 
 def _ranking(view: View, axes: list[Axis], rows: list[Row]) -> Iterator[Markup]:
@@ -44,7 +32,8 @@ def _ranking(view: View, axes: list[Axis], rows: list[Row]) -> Iterator[Markup]:
     top, bottom = sound[0], sound[-1]
     if top.share != bottom.share:
         others = [axis.name for axis in view.axes if axis not in axes]
-        scope = [f"with {series(others)} combined"] * bool(others and not view.overall(view.leading[0]))
+        scope = [view.when(top.subject)] * bool(view.analysis.times)
+        scope += [f"with {series(others)} combined"] * bool(others and not view.overall(view.leading[0]))
         scope += [f"of the {len(sound):,} with an estimate and no flag"] * (len(sound) < len(rows))
         among = words.capital(", ".join([*scope, "the"]))
         text = say("{} share is highest for <b>{}</b>: {}", among, view.describe(top.labels), with_interval(view, top))
@@ -54,6 +43,7 @@ def _ranking(view: View, axes: list[Axis], rows: list[Row]) -> Iterator[Markup]:
         # A test of the only two levels says more than their intervals do.
         tested = len(rows) == 2 and any(
             row.labels in (top.labels, bottom.labels)
+            and row.subject == top.subject
             and row.p_adjusted is not None
             and _reference(view, row) in (top.labels, bottom.labels)
             for row in view.contrasts
@@ -104,6 +94,7 @@ def comparisons(view: View, scenario: Subject) -> Iterator[Markup]:
         clear = sorted(((points, row) for points, p, row in tested if p < alpha), key=lambda each: -abs(each[0]))
         total = f"the same group in every {axis.name} combined" if view.axes[1:] else "the total"
         against = total if family[0].reference in axis.totals else axis.describe(family[0].reference)
+        against += f", {view.when(scenario)}" * bool(view.analysis.times)
         why = "an estimate is flagged or missing, or has no interval"
         if not tested:
             yield escape(f"No comparison with {against} was tested: in each, {why}.")

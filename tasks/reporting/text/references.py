@@ -8,13 +8,24 @@ REFERENCES = {
         "Benichou J, Gail MH. Variance calculations and confidence intervals for estimates of the attributable risk "
         "based on logistic models. Biometrics 1990;46:991."
     ),
+    "Binder, 1992": (
+        "Binder DA. Fitting Cox’s proportional hazards models from survey data. Biometrika 1992;79:139–147."
+    ),
+    "Breslow, 1974": "Breslow N. Covariance analysis of censored survival data. Biometrics 1974;30:89–99.",
     "Bruzzi et al., 1985": (
         "Bruzzi P, Green SB, Byar DP, Brinton LA, Schairer C. Estimating the population attributable risk for multiple "
         "risk factors using case-control data. American Journal of Epidemiology 1985;122:904–914."
     ),
+    "Cox, 1972": (
+        "Cox DR. Regression models and life-tables. Journal of the Royal Statistical Society B 1972;34:187–220."
+    ),
     "Eide and Gefeller, 1995": (
         "Eide GE, Gefeller O. Sequential and average attributable fractions as aids in the selection of preventive "
         "strategies. Journal of Clinical Epidemiology 1995;48:645–655."
+    ),
+    "Ferguson et al., 2024": (
+        "Ferguson J, Alvarez-Iglesias A, Mulligan M, Judge C, O’Donnell M. Bias assessment and correction for Levin’s "
+        "population attributable fraction under confounding. European Journal of Epidemiology, 2024."
     ),
     "Graubard and Fears, 2005": (
         "Graubard BI, Fears TR. Standard errors for attributable risk for simple and complex sample designs. "
@@ -31,6 +42,9 @@ REFERENCES = {
     "Klein and Schoenborn, 2001": (
         "Klein RJ, Schoenborn CA. Age adjustment using the 2000 projected U.S. population. Healthy People 2010 "
         "Statistical Notes, no. 20. Hyattsville, Maryland: National Center for Health Statistics, 2001."
+    ),
+    "Levin, 1953": (
+        "Levin ML. The occurrence of lung cancer in man. Acta Unio Internationalis Contra Cancrum 1953;9:531–541."
     ),
     "Natarajan et al., 2007": (
         "Natarajan S, Lipsitz SR, Rimm E. A simple method of determining confidence intervals for population "

@@ -2,42 +2,95 @@
 
 from collections.abc import Iterator
 
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
-from pafflow.tasks.reporting.rows import Subject
-from pafflow.tasks.reporting.text.account import fits
+from pafflow.tasks.reporting.rows import Row, Subject
+from pafflow.tasks.reporting.text.account import describe_fits, fits
+from pafflow.tasks.reporting.text.phrases import span
 from pafflow.tasks.reporting.view import View
-from pafflow.tasks.results.remarks import FEW_CASES, Flag
-from pafflow.tasks.results.words import level_text, series
+from pafflow.tasks.results.remarks import FEW_CASES, Flag, Remark
+from pafflow.tasks.results.words import level_text, percent, series
 from pafflow.tasks.variances import VARIANCES
 
 
 class Wording:
+    scaled = "Counts were scaled up for the people left out for missing values, and cases to the known cases."
+    may_be_missing = "people or of known cases"
+    effective = "exposed or of unexposed cases, whichever was smaller"
+    without_estimate = (
+        "A subgroup that shows no estimate, as when it has no exposed cases, entered a total at the limit of its fit "
+        "or, lacking one, with the PAF of the total’s other subgroups."
+    )
+
     def __init__(self, view: View) -> None:
         self.view, self.analysis, self.study = view, view.analysis, view.study
         self.variance, self.limits = VARIANCES[view.analysis.variance], view.results.config.flags
+
+    def headline_row(self, scenario: Subject) -> Row | None:
+        """The row for everyone, or the only one that there is."""
+        cells = [row for row in self.view.of(scenario) if not row.is_total]
+        return self.view.overall(scenario) or (cells[0] if len(cells) == 1 else None)
 
     def findings(self, main: Subject) -> Iterator[Markup]:
         """What follows the headline."""
         yield from ()
 
+    def missing_data(self, main: Subject) -> Iterator[Markup]:
+        row = self.headline_row(main)
+        if row is None or row.paf is None:
+            return
+        people, cases = row.share_missing or 0, row.share_cases_missing or 0
+        if max(people, cases) >= 0.005:
+            shares = f"{percent(people)} of people" + f", and {percent(cases)} of known {self.view.noun}" * bool(cases)
+            yield escape(f"{self.left_out()} those with missing values: {shares}.")
+        for note in row.noted(Remark.IMPUTED):
+            share = span([row.variance_from_missing], percent)
+            yield escape(
+                f"The estimate is {note}." + f" Missing data account for {share} of its variance." * bool(share)
+            )
+
+    def left_out(self) -> str:
+        return "Counts are scaled up for" if self.analysis.scale_to_population else "Counts leave out"
+
+    def account(self) -> str:
+        return describe_fits(self.view)
+
+    def fraction_notes(self) -> Iterator[str]:
+        """Under the table of PAFs."""
+        if any(row.ratio is not None for row in self.view.rows):
+            yield {"RR": "RR, risk or prevalence ratio.", "OR": "OR, odds ratio."}[self.analysis.measure]
+
+    def count_notes(self) -> Iterator[str]:
+        """Under the table of counts."""
+        which = f" in {self.analysis.name}" * (len(self.view.results.config.analysis) > 1)
+        if not self.study.samples_population:
+            yield "Attributable cases are among the study’s cases, not the population’s."
+        if self.study.sampling.has_phases:
+            yield "People and cases are those of phase two; attributable cases are among phase one’s."
+        if self.analysis.scale_to_population:
+            yield f"Counts{which} are scaled up for missing values."
+        elif any(row.share_missing for row in self.view.rows):
+            yield f"Counts{which} cover only people with no missing value in the model."
+        if self.view.is_yearly:
+            yield "In rows that span several years, counts are yearly averages."
+
     def sentences(self) -> list[str]:
-        steps = self.model, self.estimator, self.changes, self.uncertainty, self.totals, self.across_cells
+        steps = self.model, self.estimator, self.changes, self.uncertainty, self.imputed, self.totals, self.across_cells
         flags = series((rule for rule, applies in self.flags().items() if applies), "or")
-        return [
-            *(sentence for step in steps for sentence in step()),
-            f"Estimates were flagged as unreliable for {flags}.",
-        ]
+        flagged = [f"Estimates were flagged as unreliable for {flags}."] * bool(flags)
+        return [*(sentence for step in steps for sentence in step()), *flagged]
 
     def regression(self) -> str:
         poisson = "log-linear regression (Poisson estimating equations)"
         return poisson if self.analysis.link == "log" else self.study.regression
 
+    def scope(self) -> str:
+        return f", separately in each subgroup by {series(self.analysis.by)}" * bool(self.analysis.by)
+
     def model(self) -> Iterator[str]:
         analysis, study = self.analysis, self.study
         weighted = "weighted " * bool(study.sampling.weight)
-        where = f", separately in each subgroup by {series(analysis.by)}" * bool(analysis.by)
-        yield f"We fitted {weighted}{self.regression()}{where}, leaving out people with a missing value."
+        yield f"We fitted {weighted}{self.regression()}{self.scope()}, leaving out people with a missing value."
         case = "" if analysis.case is None else f", with the outcome {level_text(analysis.case)} as a case"
         yield f"The model was {analysis.model}{case}."
         if analysis.fallback:
@@ -80,7 +133,7 @@ class Wording:
             reach = f", for {100 * scenario.reach:.10g}% of people" * (scenario.reach < 1)
             yield f"The scenario “{scenario.name}” set {changes}{reach}; its PAF is an impact fraction."
         if analysis.scale_to_population:
-            yield "Counts were scaled up for the people left out for missing values, and cases to the known cases."
+            yield self.scaled
 
     def uncertainty(self) -> Iterator[str]:
         analysis, variance = self.analysis, self.variance
@@ -105,32 +158,40 @@ class Wording:
         yield f"The {level} confidence intervals were {symmetric}, {self.quantile()}."
         yield from self.count_limits()
 
+    def imputed(self) -> Iterator[str]:
+        if shares := span((row.variance_from_missing for row in self.view.rows), percent):
+            yield f"The share of a PAF’s variance that was due to missing data was {shares}."
+
     def standard_errors(self) -> Iterator[str]:
         yield f"Standard errors came from {self.variance.source.format(self.study.describe_replicates())}."
 
+    def sampling_variance(self) -> str:
+        """The variance's name, where no fit goes with it."""
+        if self.variance.needs_replicate_weights:
+            return self.variance.source.format(self.study.describe_replicates())
+        return "the jackknife" if self.variance.leaves_out_psus else "Taylor linearization"
+
     def count_limits(self) -> Iterator[str]:
         if self.study.samples_population:
-            yield "Attributable cases have Wald intervals, with the population size held fixed."
+            yield f"Attributable {self.view.noun} have Wald intervals, with the population size held fixed."
 
     def quantile(self) -> str:
         df = self.study.describe_df(self.variance.needs_replicate_weights)
         if self.analysis.small_sample:
-            cap = "Kish’s effective number of exposed or of unexposed cases, whichever was smaller"
+            cap = f"Kish’s effective number of {self.effective}"
             df = f"{df}, but no more than {cap}" if df else f"degrees of freedom equal to {cap}"
+        df = f"{df} in the complete data" if df and self.view.results.config.data.imputation else df
         return f"using the t distribution with {df}" if df else "using the normal distribution"
 
     def totals(self) -> Iterator[str]:
-        analysis = self.analysis
+        analysis, noun = self.analysis, self.view.noun
         if analysis.rollup:
             yield (
-                f"Totals over {series(analysis.rollup)} summed cases and attributable cases, not PAFs, with any "
+                f"Totals over {series(analysis.rollup)} summed {noun} and attributable {noun}, not PAFs, with any "
                 "covariance between subgroups."
             )
         if analysis.rollup or analysis.standardize:
-            yield (
-                "A subgroup that shows no estimate, as when it has no exposed cases, entered a total at the limit of "
-                "its fit or, lacking one, with the PAF of the total’s other subgroups."
-            )
+            yield self.without_estimate
         if self.view.is_yearly:
             yield "Counts that span several years are yearly averages."
 
@@ -149,7 +210,10 @@ class Wording:
                 "adjusted for their number (Holm, 1979)."
             )
         if analysis.suppress_below:
-            yield f"Results based on fewer than {analysis.suppress_below:,} cases were suppressed."
+            yield self.suppression()
+
+    def suppression(self) -> str:
+        return f"Results based on fewer than {self.analysis.suppress_below:,} {self.view.noun} were suppressed."
 
     def flags(self) -> dict[str, object]:
         """Each rule, and whether it can apply."""
@@ -171,7 +235,7 @@ class Wording:
         without = f"over {100 * limits.max_share_not_estimable:.10g}% of cases in subgroups without an estimate"
         return {
             f"fewer than {limits.min_df:g} degrees of freedom": limits.min_df and self.study.samples_population,
-            f"over {100 * missing:.10g}% of people or of known cases left out": missing < 1,
+            f"over {100 * missing:.10g}% of {self.may_be_missing} left out": missing < 1 and self.study.has_people,
             "replicates without an estimate": variance.leaves_out_psus or variance.needs_replicate_weights,
             without: self.has_totals,
             "subgroups that differ between years": any(Flag.CELLS_DIFFER() in row.flags for row in self.view.rows),
@@ -188,8 +252,17 @@ class Wording:
             "Otherwise the PAF describes an association, not cases that could be prevented."
         )
         yield "Removing the exposure gives people the risk of the unexposed, and changes nothing else about them."
-        yield "People with missing values are like those analysed, and the variables are measured without error."
+        yield from self.of_the_data()
+        yield from self.of_the_outcome()
+
+    def of_the_data(self) -> Iterator[str]:
+        if self.view.results.config.data.imputation:
+            yield "Values are missing at random, and the model that imputed them is right."
+        yield "Any people left out for missing values are like those analysed, and nothing is measured with error."
         yield from self.study.assumptions
+
+    def of_the_outcome(self) -> Iterator[str]:
+        yield from self.study.outcome_assumptions
 
 
 def _drops_one(fallback: str) -> bool:

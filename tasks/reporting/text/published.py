@@ -1,0 +1,144 @@
+"""What the report says of an analysis with published ratios."""
+
+from collections.abc import Iterator
+
+from markupsafe import Markup, escape
+
+from pafflow.tasks.reporting.rows import Row, Subject
+from pafflow.tasks.reporting.text.phrases import say, span
+from pafflow.tasks.reporting.text.wording import Wording
+from pafflow.tasks.results import words
+from pafflow.tasks.results.risks import RiskRemark
+from pafflow.tasks.results.words import about, counted, percent
+
+MOST_CAUSES = 5
+
+
+class PublishedWording(Wording):
+    scaled = "Populations were scaled up for the people left out for missing values."
+    may_be_missing, effective = "people", "exposed respondents"
+    without_estimate = (
+        "A subgroup with a count and no PAF entered a total with the PAF of the others. One without a count, as when "
+        "the registry suppresses it, entered no total."
+    )
+
+    def _by_cause(self, scenario: Subject) -> list[Row]:
+        """Those with a count, the largest first."""
+        rows = self.view.margin(scenario, self.view.cause) if self.view.cause else []
+        return sorted((row for row in rows if row.attributable is not None), key=lambda row: -(row.attributable or 0))
+
+    def headline_row(self, scenario: Subject) -> Row | None:
+        return super().headline_row(scenario) or next(iter(self._by_cause(scenario)), None)
+
+    def findings(self, main: Subject) -> Iterator[Markup]:
+        view, rows = self.view, self._by_cause(main)
+        if view.cause and rows[1:]:
+            parts = [self._count(view.cause.show(row.labels[view.cause.place]), row) for row in rows[:MOST_CAUSES]]
+            rest = f" The tables have {counted(len(rows) - MOST_CAUSES, 'more cause')}." * bool(rows[MOST_CAUSES:])
+            yield say("Attributable {} by cause: {}.{}", view.noun, Markup("; ").join(parts), rest)
+        text = "The ratios are published ones, and were not estimated from these data."
+        if (row := self.headline_row(main)) and (share := span([row.variance_from_ratios], percent)):
+            text += f" They account for {share} of the variance of the first estimate above."
+        yield escape(text)
+
+    def _count(self, name: str, row: Row) -> Markup:
+        limits = words.limits(row.attributable_lower, row.attributable_upper, about)
+        notes = [f"{self.view.ci} {limits}"] * bool(limits) + ["flagged"] * bool(row.flag)
+        count = say("{}, <b>{}</b>", name, about(row.attributable or 0))
+        return count + f" ({', '.join(notes)})" * bool(notes)
+
+    def left_out(self) -> str:
+        return "Exposure was measured without"
+
+    def account(self) -> str:
+        cells = [row for row in self.view.of(self.view.leading[0]) if not row.is_total]
+        text = "No model was fitted."
+        if cells[1:]:
+            text += f" Of {len(cells):,} subgroups, {sum(row.paf is not None for row in cells):,} had a PAF to publish"
+            counts = sum(row.weighted_cases is not None for row in cells)
+            text += f", and {counts:,} a count of {self.view.noun}" * bool(self.analysis.burden) + "."
+        return text
+
+    def fraction_notes(self) -> Iterator[str]:
+        if any(row.variance_from_ratios is not None for row in self.view.rows):
+            yield "The rest of a PAF’s variance comes from the data on exposure."
+
+    def count_notes(self) -> Iterator[str]:
+        yield f"{words.capital(self.view.noun)} are the registry’s counts, for whatever period it covers."
+        for note in dict.fromkeys(note for row in self.view.rows for note in row.noted(RiskRemark.YEARLY_POPULATION)):
+            yield f"The {note}."
+
+    def model(self) -> Iterator[str]:
+        yield "We fitted no model, and took risk ratios (RRs) from the table of published ratios."
+        if self.study.has_people:
+            product = ", the product of those for their exposures" * (len(self.analysis.changed) > 1)
+            yield f"Each person got an RR{product}, and people with a missing value were left out."
+
+    def estimator(self) -> Iterator[str]:
+        analysis = self.analysis
+        where = f" in each subgroup by {words.series(analysis.by)}" * bool(analysis.by)
+        yield (
+            f"The population attributable fraction (PAF){where} was one minus the ratio of the mean RR without and "
+            "with the exposure, which extends Levin’s formula (Levin, 1953)."
+        )
+        if self._corrected:
+            yield "Where a crude ratio was given, it corrected the formula for confounding (Ferguson et al., 2024)."
+        if burden := analysis.burden:
+            kept = f", where {burden.where}" * bool(burden.where)
+            yield (
+                f"Attributable {self.view.noun} were the PAF times a registry’s count ({burden.count} in "
+                f"{burden.path.name}{kept})."
+            )
+
+    @property
+    def _corrected(self) -> list[bool]:
+        """For each ratio, whether it has a crude one. Empty if none has."""
+        given = [ratio["crude_rr"] is not None for ratio in self.view.listed("ratios")]
+        return given if any(given) else []
+
+    def standard_errors(self) -> Iterator[str]:
+        limited = [ratio["lower"] is not None for ratio in self.view.listed("ratios")]
+        if any(limited):
+            yield (
+                "The variance included the ratios’, by the delta method on their logarithms, from their 95% limits. "
+                "A ratio’s error was the same in every subgroup that used it, and any ratios with one reference group "
+                f"correlated at {self.analysis.risk_correlation:g}."
+            )
+        if not all(limited):
+            yield "Ratios without limits were taken as exact."
+        if self.study.has_people:
+            yield f"The sampling variance of the exposures came from {self.sampling_variance()}."
+
+    def count_limits(self) -> Iterator[str]:
+        if self.analysis.burden:
+            yield f"Counts were taken as exact: attributable {self.view.noun} have the PAF’s limits times the count."
+
+    def suppression(self) -> str:
+        if self.analysis.burden:
+            return super().suppression().removesuffix(".") + ", and left out of totals."
+        return f"Results based on fewer than {self.analysis.suppress_below:,} respondents were suppressed."
+
+    def flags(self) -> dict[str, object]:
+        limits, people = self.limits, self.study.has_people
+        return {
+            f"fewer than {limits.min_exposed_cases:,} exposed respondents": people and limits.min_exposed_cases,
+            f"unequal weights that left an effective number of them below {limits.min_effective_cases:g}": (
+                limits.min_effective_cases and self.study.sampling.weight
+            ),
+            **self.design_flags(),
+            "a total that lacks some subgroups’ counts": self.has_totals,
+        }
+
+    def assumptions(self) -> Iterator[str]:
+        yield "The published ratios are causal, and hold in this population."
+        if len(self.analysis.changed) > 1:
+            yield "The ratios of different exposures multiply: each holds whatever the others are."
+        yield "Today’s exposure stands for that of the past, when the disease began."
+        bias = "Levin’s formula is biased under confounding, even with adjusted ratios"
+        if self._corrected:
+            yield f"{bias}. The correction takes the confounding here to be that of the study behind the crude ratio."
+        else:
+            yield f"{bias}: it assumes that the exposed and unexposed of a subgroup are otherwise at the same risk."
+        if self.analysis.burden:
+            yield "The registry’s counts are complete, and are for the population whose exposure was measured."
+        yield from self.of_the_data() if self.study.has_people else self.study.assumptions
