@@ -12,7 +12,7 @@ def demo(
     ),
     direct: Annotated[bool, typer.Option("--direct", help="The same steps and numbers, without Prefect.")] = False,
 ) -> None:
-    """Run 204 cells of a synthetic survey, and one real study of each design."""
+    """Run two analyses of a synthetic survey, and one real study of each design."""
     from pafflow.commands.demo_files import STUDIES, lay_out
     from pafflow.escaping import plain
     from pafflow.flows.run import Session
@@ -36,6 +36,6 @@ def demo(
     lines = [f"{path} differs from the bundled config. It was kept, and run as it is." for path in edited]
     lines += [
         f"The configs in {out} are a start for your own.",
-        f"Open {out / 'report.html'} for the 204 synthetic cells and the bundled studies.",
+        f"Open {out / 'report.html'} for all of them.",
     ]
     print(plain("\n".join(lines)))

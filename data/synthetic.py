@@ -12,6 +12,12 @@ FIPS = np.array([code for code in range(1, 57) if code not in (3, 7, 14, 43, 52)
 AGE_GROUPS = {"18-44": 18, "45-64": 45, "65-74": 65, "75+": 75}
 RESPONDENTS = 480_000
 STRATA = 24  # in each state
+# Made up: never smokers' yearly deaths in 100,000 for each age group from 45, and former and current smokers' ratios.
+CAUSES = {
+    "COPD": ((4, 25, 90), (6.0, 15.0)),
+    "heart disease": ((90, 300, 1600), (1.4, 2.5)),
+    "lung cancer": ((8, 35, 70), (5.0, 20.0)),
+}
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,14 @@ class Population:
     @property
     def age_group(self) -> np.ndarray:
         return _age_group(self.age)
+
+    @property
+    def smoking(self) -> np.ndarray:
+        """The shares of never, former and current smokers. Smoking has no bearing on hypertension here."""
+        habit = np.random.default_rng(1964).normal(0, 0.22, len(FIPS))[self.state]
+        current = np.interp(self.age, [18, 50, 80], [0.2, 0.2, 0.05]) * np.exp(habit + 0.2 * (self.male - 0.5))
+        former = np.interp(self.age, [18, 70], [0.05, 0.35]) * np.exp(0.3 * habit + 0.3 * (self.male - 0.5))
+        return np.column_stack([1 - former - current, former, current])
 
 
 def _age_group(age: np.ndarray) -> np.ndarray:
@@ -75,7 +89,7 @@ def respondents(count: int = RESPONDENTS, seed: int = 1, year: int = 2013) -> pl
     def answer(code: np.ndarray, refusals: float) -> np.ndarray:
         return np.where(rng.random(count) < refusals, 9, code)
 
-    state = FIPS[truth.state[who]]
+    state, smoking = FIPS[truth.state[who]], truth.smoking[who].cumsum(axis=1)
     return pl.DataFrame(
         {
             "_STATE": state,
@@ -87,6 +101,7 @@ def respondents(count: int = RESPONDENTS, seed: int = 1, year: int = 2013) -> pl
             "_RACEGR3": answer(truth.race[who], 0.015),
             "DIABETE3": answer(np.where(truth.diabetes[who], 1, 3), 0.002),
             "_RFHYPE5": answer(1 + (rng.random(count) < truth.risk[who]), 0.003),
+            "_SMOKER3": answer(np.array([4, 3, 1])[(rng.random((count, 1)) > smoking[:, :2]).sum(axis=1)], 0.01),
         }
     )
 
@@ -103,3 +118,29 @@ def true_pafs() -> pl.DataFrame:
             "paf": 1 - remaining / cases,
         }
     )
+
+
+def ratios() -> pl.DataFrame:
+    rows = [
+        ("smoking", cause, level, rr, round(rr / 1.15, 2), round(rr * 1.15, 2), "made up for the demo")
+        for cause, (_, pair) in CAUSES.items()
+        for level, rr in zip(("former", "current"), pair, strict=True)
+    ]
+    return pl.DataFrame(rows, ["exposure", "cause", "level", "rr", "lower", "upper", "source"], orient="row")
+
+
+def deaths() -> pl.DataFrame:
+    """A year's deaths from age 45, as a registry would count them, with each cell's true PAF for smoking."""
+    rng, truth = np.random.default_rng(2016), population()
+    cell, groups = truth.state * len(AGE_GROUPS) + truth.age_group, list(AGE_GROUPS)[1:]
+
+    def by_cell(values: np.ndarray) -> np.ndarray:
+        return np.bincount(cell, values).reshape(len(FIPS), -1)[:, 1:]
+
+    tables = []
+    for cause, (rates, pair) in CAUSES.items():
+        people, at_risk = by_cell(truth.people), by_cell(truth.people * (truth.smoking @ [1, *pair]))
+        columns = {"cause": cause, "state": np.repeat(FIPS, len(groups)), "age_group": groups * len(FIPS)}
+        counts = {"deaths": rng.poisson(at_risk * rates / 1e5).ravel(), "true_paf": (1 - people / at_risk).ravel()}
+        tables.append(pl.DataFrame(columns | counts))
+    return pl.concat(tables)

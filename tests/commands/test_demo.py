@@ -1,0 +1,56 @@
+"""`pafflow demo`."""
+
+import polars as pl
+import pytest
+from scipy import stats
+
+import pafflow
+from pafflow.commands.demo import demo
+from pafflow.commands.demo_files import STUDIES, SURVEY, lay_out
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    demo(folder := tmp_path_factory.mktemp("demo"), direct=True)
+    return folder
+
+
+def estimates(folder, study):
+    return pl.read_csv(folder / f"{study}-results" / "estimates.csv", infer_schema_length=None)
+
+
+def test_the_smoothed_states_find_their_true_pafs(folder):
+    rows = estimates(folder, "synthetic-states")
+    cells = rows.filter(kind="cell")
+    truth = pl.read_csv(folder / "data" / "synthetic_true_pafs.csv")  # FIPS order is alphabetical
+    assert len(cells) == 204
+    assert truth["paf"].is_between(cells["paf_lower"], cells["paf_upper"]).sum() >= stats.binom.ppf(0.001, 204, 0.95)
+    assert ((cells["paf"] - truth["paf"]) ** 2).mean() < ((cells["direct_paf"] - truth["paf"]) ** 2).mean()
+    (nation,) = rows.filter(state="All", age_group="All").to_dicts()
+    assert nation["paf_lower"] < truth["paf"].dot(truth["cases"]) / truth["cases"].sum() < nation["paf_upper"]
+
+
+def test_the_synthetic_deaths_find_their_true_paf(folder):
+    truth = pl.read_csv(folder / "data" / "synthetic_deaths.csv")
+    (total,) = estimates(folder, "synthetic-deaths").filter(cause="All", state="All", age_group="All").to_dicts()
+    assert total["weighted_cases"] == truth["deaths"].sum()
+    # The ratios are the true ones, so only the survey errs.
+    assert total["attributable"] == pytest.approx(truth["true_paf"].dot(truth["deaths"]), rel=0.01)
+
+
+def test_one_page_leads_to_every_study_and_says_what_is_synthetic(folder):
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert all(f"{study}-results/report.html" in page for study in STUDIES)
+    assert "synthetic data, with made-up ratios" in page
+
+
+def test_the_demo_keeps_what_is_the_users(tmp_path):
+    lay_out(tmp_path / "demo")
+    (tmp_path / "demo" / "survey.toml").write_text("mine")
+    (tmp_path / "demo" / SURVEY).write_text("an earlier version's")
+    assert lay_out(tmp_path / "demo") == [tmp_path / "demo" / "survey.toml"]
+    assert (tmp_path / "demo" / "survey.toml").read_text() == "mine"
+    assert (tmp_path / "demo" / "data" / "kept-1-synthetic_brfss.parquet").read_text() == "an earlier version's"
+    assert "_SMOKER3" in pl.read_parquet_schema(tmp_path / "demo" / SURVEY)
+    with pytest.raises(pafflow.PafflowError, match="holds other files"):
+        lay_out(tmp_path)
