@@ -1,97 +1,125 @@
-"""The docs' examples run and print what the docs show, and the reference pages are complete."""
+"""Every page's examples run and print what the page shows, and the reference pages are complete."""
 
-import io
+import doctest
+import os
 import re
-from contextlib import redirect_stdout
+import shutil
+import tomllib
 from pathlib import Path
 
-import polars as pl
+import generated_docs
+import jsonschema
 import pytest
-from scipy import stats
+from examples import ROOT, SCHEMA, PageReader, blocks
+from stand_ins import STAND_INS
 
 import pafflow
-from pafflow.commands.demo import demo
-from pafflow.config import analysis, data, design, schema
-from pafflow.config.base import Table
+from pafflow import api
+from pafflow.cli import app
+from pafflow.commands.demo_files import lay_out
+from pafflow.config.flags import FOR_CASE_CONTROL, Flags
+from pafflow.notes import Code
 from pafflow.tasks.results.schema import COLUMNS
-from pafflow.terminal.summary import print_summary
+from pafflow.terminal import interactive
 
-ROOT = Path(__file__).parent.parent
-WORKED = ["config", "surveys", "case-control", "matched", "two-phase", "surveillance", "python"]
+PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md"), ROOT / "data" / "README.md"])
 
 
 def page(name):
-    return next((ROOT / "docs").rglob(f"{name}.md")).read_text(encoding="utf-8")
+    return (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+
+
+def named(path):
+    return path.relative_to(ROOT).as_posix()
 
 
 @pytest.fixture(scope="module")
-def demo_folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    demo(folder, direct=True)
+def demo_files(tmp_path_factory):
+    lay_out(folder := tmp_path_factory.mktemp("demo"))
     return folder
 
 
-@pytest.mark.parametrize("name", WORKED)
-def test_examples(name, demo_folder, monkeypatch):
-    """An analysis goes with the latest [data] above it. A text block shows lines of the latest output."""
-    monkeypatch.chdir(demo_folder)
-    start, printed = "", None
-    for language, block in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page(name)):
-        if language == "text":
-            assert {" ".join(line.split()) for line in block.splitlines()} <= printed
-            continue
-        with redirect_stdout(io.StringIO()) as output:
-            if language == "python":
-                exec(block, {})
-            elif language == "toml":
-                head, mark, analyses = block.partition("[[analysis]]")
-                start = head or start
-                if mark:
-                    Path("example.toml").write_text(start + mark + analyses, encoding="utf-8")
-                    results = pafflow.run("example.toml", direct=True, report=False)
-                    assert results.estimates["paf"].count()
-                    print_summary(results)
-        printed = {" ".join(line.split()) for line in output.getvalue().splitlines()} or printed
-    assert printed
+@pytest.fixture
+def folder(demo_files, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(demo_files, tmp_path / "demo"))
+    return Path.cwd()
 
 
-def test_the_demo_finds_its_true_pafs(demo_folder):
-    rows = pl.read_csv(demo_folder / "synthetic-states-results" / "estimates.csv")
-    cells = rows.filter(pl.col("state") != "All", ~pl.col("age_group").is_in(["All", "Standardized"]))
-    truth = pl.read_csv(demo_folder / "data" / "synthetic_true_pafs.csv")  # FIPS order is alphabetical
-    assert len(cells) == 204
-    assert (cells["status"] == "fallback").any()
-    covered = truth["paf"].is_between(cells["paf_lower"], cells["paf_upper"]).sum()
-    assert covered >= stats.binom.ppf(0.001, 204, 0.95)
-    (nation,) = rows.filter(state="All", age_group="All").to_dicts()
-    assert nation["paf_lower"] < truth["paf"].dot(truth["cases"]) / truth["cases"].sum() < nation["paf_upper"]
-    assert "synthetic" in (demo_folder / "report.html").read_text(encoding="utf-8")
-
-
-def test_the_demo_keeps_what_is_the_users(tmp_path):
-    from pafflow.commands.demo_files import lay_out
-
-    lay_out(tmp_path / "demo")
-    (tmp_path / "demo" / "survey.toml").write_text("mine")
-    assert lay_out(tmp_path / "demo") == [tmp_path / "demo" / "survey.toml"]
-    assert (tmp_path / "demo" / "survey.toml").read_text() == "mine"
-    with pytest.raises(pafflow.PafflowError, match="holds other files"):
-        lay_out(tmp_path)
-
-
-def test_every_config_key_and_result_column_is_documented():
-    tables = [each for module in (analysis, data, design, schema) for each in vars(module).values()]
-    keys = {key for each in tables if isinstance(each, type) and issubclass(each, Table) for key in each.model_fields}
-    documented = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", page("config")))))
-    assert keys <= documented
-    assert {name for columns in COLUMNS.values() for name in columns} <= set(re.findall(r"`(\w+)`", page("outputs")))
-    for key, field in schema.Flags.model_fields.items():
-        assert f"| `{key}` | {field.default} |" in page("config")
+@pytest.mark.parametrize("path", [path for path in PAGES if "```" in path.read_text(encoding="utf-8")], ids=named)
+def test_examples(path, folder):
+    text, before = path.read_text(encoding="utf-8"), set(folder.iterdir())
+    for pattern, make in STAND_INS.items():
+        if any(re.search(pattern, block.text) for block in blocks(text)):
+            make(folder)
+    stand_ins = set(folder.iterdir()) - before
+    real = [Path(os.environ.get("PAFFLOW_REAL_DATA", folder / "none")) / file.name for file in stand_ins]
+    for file in filter(Path.is_file, real):
+        shutil.copyfile(file, folder / file.name)
+    PageReader(text, has_real_data=bool(real) and all(map(Path.is_file, real))).read()
 
 
 @pytest.mark.parametrize(
-    "path", [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))], ids=lambda path: path.name
+    "text",
+    [
+        "```r\nsummary(fit)\n```",
+        "```sh\npafflow run matched.toml --quick\n```",
+        "```sh\npafflow serve matched.toml --every day\n```",
+        "```python\nprint(1)\n```\n```text\n2\n```",
+        '```toml\n[design]\nwieght = "w"\n```',
+    ],
 )
+def test_a_wrong_example_fails(text, folder):
+    with pytest.raises(Exception, match=r"nothing tests|No such option|The page shows|wieght"):
+        PageReader(text, has_real_data=False).read()
+
+
+@pytest.mark.parametrize("module", [api, interactive], ids=lambda module: module.__name__)
+def test_the_examples_in_docstrings(module, folder):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
+
+
+def test_every_config_key_is_documented():
+    keys = {key for table in [SCHEMA, *SCHEMA["$defs"].values()] for key in table["properties"]}
+    assert keys <= set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", page("config")))))
+    for key, field in Flags.model_fields.items():
+        assert f"| `{key}` | {field.default} | {FOR_CASE_CONTROL.get(key, field.default)} |" in page("config")
+
+
+def test_every_column_and_flag_is_documented():
+    text = page("outputs")
+    assert {name for columns in COLUMNS.values() for name in columns} <= set(re.findall(r"`(\w+)`", text))
+    flags = [flag for kind in Code.__subclasses__() if kind.__name__.endswith("Flag") for flag in kind]
+    assert flags
+    assert [flag.value for flag in flags if f"| {flag.value} |" not in text] == []
+
+
+def test_every_command_is_documented():
+    for command in app.registered_commands:
+        assert f"`pafflow {command.callback.__name__}" in page("operations/running")
+
+
+@pytest.mark.parametrize("path", generated_docs.PAGES, ids=named)
+def test_generated_parts_are_up_to_date(path):
+    assert path.read_text(encoding="utf-8") == generated_docs.up_to_date(path), "run tests/support/generated_docs.py"
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "config" / "examples").iterdir()), ids=named)
+def test_the_bundled_configs_fit_the_schema(path):
+    jsonschema.validate(tomllib.loads(path.read_text(encoding="utf-8")), SCHEMA)
+
+
+def test_the_readme_leads_to_every_page():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert [named(path) for path in PAGES if f"]({named(path)}" not in readme] == ["README.md"]
+
+
+def test_the_version_is_the_same_everywhere():
+    assert re.findall(r"(?m)^## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"))[0] == pafflow.__version__
+    assert f"\nversion: {pafflow.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("path", PAGES, ids=named)
 def test_links_lead_somewhere(path):
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")):
         target = path.parent / file if file else path
