@@ -1,6 +1,7 @@
 """The time and peak memory of whole processes, for all of the benchmarks."""
 
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -45,3 +46,17 @@ def run_pafflow(config: Path, *flags: str, **settings: str) -> Cost:
 
 def median(costs: list[Cost]) -> Cost:
     return Cost(statistics.median(c.seconds for c in costs), max(c.gigabytes for c in costs), costs[0].output)
+
+
+def ratio(these: list[Cost], those: list[Cost]) -> float:
+    """The median ratio of times within a turn."""
+    return statistics.median(this.seconds / that.seconds for this, that in zip(these, those, strict=True))
+
+
+def checked_out(commit: str, scratch: Path) -> dict[str, str]:
+    """The settings with which `run_pafflow` runs another commit of this repository."""
+    archive = scratch / "other.zip"
+    subprocess.run(["git", "archive", "--output", archive, commit], cwd=Path(__file__).parents[1], check=True)
+    shutil.unpack_archive(archive, scratch / "other" / "pafflow")
+    subprocess.run([sys.executable, "-m", "compileall", "-q", scratch / "other"], check=True)
+    return {"PYTHONPATH": str(scratch / "other")}

@@ -4,9 +4,11 @@ python benchmarks/peers.py                  on the demo's synthetic survey
 python benchmarks/peers.py LLCP2016.parquet on BRFSS 2016, as Parquet with CDC's column names
 
 pafflow does the whole job from the raw file. The peers get a recoded file, and only fit the models.
+Keep svy in an environment of its own, and name it with --svy: it brings pyarrow, which slows pafflow's start.
 """
 
 import argparse
+import os
 import shutil
 import sys
 import tempfile
@@ -14,7 +16,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import duckdb
-from measuring import measure, median, run_pafflow
+from measuring import Cost, measure, median, ratio, run_pafflow
 
 from pafflow.data import synthetic
 from pafflow.sql import literal
@@ -74,27 +76,35 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("brfss", type=Path, nargs="?")
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--svy", default=sys.executable, metavar="PYTHON", help="a Python that has svy")
     options = parser.parse_args()
+    os.environ.pop("PREFECT_API_URL", None)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         prepare(folder, options.brfss)
-        flags = ("--direct", "--no-report", "--no-cache")
+        settings = {"PREFECT_HOME": str(folder / "prefect"), "PAFFLOW_CACHE": str(folder / "cache")}
+
+        def pafflow(config: str, *flags: str) -> Cost:
+            return run_pafflow(folder / config, *flags, "--out", tempfile.mkdtemp(dir=folder), **settings)
+
         programs = {
-            "pafflow": lambda: run_pafflow(folder / "cells.toml", *flags, "--out", tempfile.mkdtemp(dir=folder)),
-            "pafflow, with roll-ups": lambda: run_pafflow(
-                folder / "rollup.toml", *flags, "--out", tempfile.mkdtemp(dir=folder)
-            ),
+            "pafflow run": lambda: pafflow("cells.toml"),
+            "  --direct": lambda: pafflow("cells.toml", "--direct"),
+            "  --direct --no-report": lambda: pafflow("cells.toml", "--direct", "--no-report"),
+            "  the same, with roll-ups": lambda: pafflow("rollup.toml", "--direct", "--no-report"),
         }
-        if find_spec("svy"):
-            programs["svy"] = lambda: measure(sys.executable, HERE / "peer_svy.py", folder / "recoded.parquet")
+        if options.svy != sys.executable or find_spec("svy"):
+            programs["svy"] = lambda: measure(options.svy, HERE / "peer_svy.py", folder / "recoded.parquet")
         if shutil.which("Rscript"):
             programs["R survey"] = lambda: measure("Rscript", HERE / "peer_survey.R", folder / "recoded.csv")
-        # In turns, so that other load on the machine falls on all alike. The first turn warms the disk cache.
+        # In turns, so that other load on the machine falls on all alike.
+        # The first warms the disk cache, and builds Prefect's database.
         turns = [[program() for program in programs.values()] for _ in range(options.repeats + 1)][1:]
-    costs = dict(zip(programs, (median(list(each)) for each in zip(*turns, strict=True)), strict=True))
-    for name, cost in costs.items():
-        (outcome,) = (line for line in cost.output.splitlines() if "cells:" in line)
-        print(f"{name:<24}{cost}   {cost.seconds / costs['pafflow'].seconds:5.2f} × pafflow's time   {outcome[:64]}")
+    costs = dict(zip(programs, map(list, zip(*turns, strict=True)), strict=True))
+    base = "svy" if "svy" in costs else "pafflow run"
+    for name, runs in costs.items():
+        (outcome,) = (line for line in runs[0].output.splitlines() if "cells:" in line)
+        print(f"{name:<27}{median(runs)}   {ratio(runs, costs[base]):5.2f} × the time of {base}   {outcome[:64]}")
     for peer in {"svy", "R survey"} - set(costs):
         print(f"{peer} is not installed")
 

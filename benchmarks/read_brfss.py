@@ -1,6 +1,6 @@
 """The example config on a synthetic zipped transport file of CDC's size, as a whole process.
 
-python benchmarks/read_brfss.py [--rows 490000] [--keep FOLDER] [--against FOLDER]
+python benchmarks/read_brfss.py [--rows 490000] [--keep FOLDER] [--against COMMIT]
 """
 
 import argparse
@@ -12,12 +12,13 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-from measuring import median, run_pafflow
+from measuring import checked_out, median, ratio, run_pafflow
 
 import pafflow.config
 
 COLUMNS = 330
 MOST_SECONDS, MOST_GB = 20, 2
+TURNS = 5
 STATES = [code for code in range(1, 57) if code not in (3, 7, 14, 43, 52)] + [66, 72]
 BLOCK_ROWS = 10_000
 
@@ -81,23 +82,23 @@ def write_zip(path: Path, rows: int) -> None:
             file.write(b" " * (-rows * 8 * COLUMNS % 80))
 
 
-def compare(config: Path, other: Path, scratch: Path) -> None:
+def compare(config: Path, commit: str, scratch: Path) -> None:
     """Cold runs of both versions, in turn."""
-    versions = {"this": {}, "other": {"PYTHONPATH": str(other.absolute())}}
+    versions = {"this": {}, "other": checked_out(commit, scratch)}
     costs = {name: [] for name in versions}
-    for turn in range(3):
+    for turn in range(TURNS):
         for name, settings in versions.items():
             out, cache = (str(scratch / f"{name}-{turn}-{kind}") for kind in ("out", "cache"))
             costs[name].append(run_pafflow(config, "--direct", "--out", out, PAFFLOW_CACHE=cache, **settings))
     this, that = map(median, costs.values())
-    print(f"cold, medians of 3: {this} against {that}, a ratio of {this.seconds / that.seconds:.2f}")
+    print(f"cold, medians of {TURNS}: {this} against {commit}'s {that}, a ratio of {ratio(*costs.values()):.2f}")
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=490_000)
     parser.add_argument("--keep", type=Path, help="keep the synthetic zip in this folder, and reuse it")
-    parser.add_argument("--against", type=Path, help="a folder that holds another version, checked out as `pafflow`")
+    parser.add_argument("--against", metavar="COMMIT", help="also time cold runs of this commit, in turns")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.keep or Path(scratch)) / f"synthetic-{options.rows}"
