@@ -26,25 +26,29 @@ class CoxVariance(Variance):
         for index, crude in fitted.crude_fits.items():
             totals[index][CRUDE_ATTRIBUTABLE] = _crude(fitted, index, crude, totals[index][CASES])
         fitted = replace(fitted, totals=totals)
-        if not isinstance(self.design, Jackknife):
-            return self.design.uncertainty(fitted)
+        return _replicated(self.design, fitted) if isinstance(self.design, Jackknife) else _linear(self.design, fitted)
 
-        replicates, value, fit, reported = (
-            self.design.replicates(fitted.cell),
-            fitted.value,
-            fitted.fit,
-            fitted.reported,
-        )
-        terms = reported.rotated(fit.basis) @ fit.parameters if fit and reported else np.empty(0)
-        each = partial(_replicate, fitted, len(terms))
-        found = replicates.evaluate(
-            len(fitted.cell.rows.case),
-            lambda weights: np.reshape([each(w) for w in weights], (-1, value.size + len(terms))),
-        )
-        return Uncertainty(
-            replicates.estimate(value, found[:, : value.size].reshape(-1, *value.shape)),
-            replicates.estimate(terms, found[:, value.size :]).covariance(),
-        )
+
+def _linear(design: Variance, fitted: Fitted) -> Uncertainty:
+    """A target at a time, to save memory: with times to event, nearly everyone has a row of their own."""
+    first = design.uncertainty(replace(fitted, totals=fitted.totals[:1]))
+    others = [design.uncertainty(replace(fitted, totals=[row], reported=None)) for row in fitted.totals[1:]]
+    deviations = np.hstack([each.totals.deviations for each in (first, *others)])
+    return replace(first, totals=replace(first.totals, value=fitted.value, deviations=deviations))
+
+
+def _replicated(design: Jackknife, fitted: Fitted) -> Uncertainty:
+    replicates, value, fit, reported = design.replicates(fitted.cell), fitted.value, fitted.fit, fitted.reported
+    terms = reported.rotated(fit.basis) @ fit.parameters if fit and reported else np.empty(0)
+    each = partial(_replicate, fitted, len(terms))
+    found = replicates.evaluate(
+        len(fitted.cell.rows.case),
+        lambda weights: np.reshape([each(w) for w in weights], (-1, value.size + len(terms))),
+    )
+    return Uncertainty(
+        replicates.estimate(value, found[:, : value.size].reshape(-1, *value.shape)),
+        replicates.estimate(terms, found[:, value.size :]).covariance(),
+    )
 
 
 def _crude(fitted: Fitted, index: int, crude: Fit, cases: Total) -> Total:
