@@ -1,0 +1,108 @@
+"""The expected values are from tests/support/reference/make_survival.R."""
+
+import numpy as np
+import polars as pl
+import pytest
+from cohorts import PEOPLE, SURVEY, cox
+from pytest import approx
+from studies import DATA, REFERENCE, row
+
+EXPECTED = pl.read_csv(REFERENCE / "expected_survival.csv")
+EVERYTHING = {"model": "Surv(entry, exit, died) ~ x + strata(site) + z", "competing": "other"}
+FAY = {"type": "survey", "weight": "w", "replicates": {"columns": "r*", "method": "fay", "fay": 0.5}}
+
+
+def from_r(case):
+    values = dict(EXPECTED.filter(case=case).select("column", "value").iter_rows())
+    assert values, case
+    return values
+
+
+def agrees(table, case, results=None):
+    expected, found = from_r(case), {}
+    for key in expected:
+        column, follow_up = key.split(".")
+        if column.startswith("log_ratio"):
+            found[key] = row(results.coefficients, term="x")[column.replace("log_ratio", "coefficient")]
+        else:
+            found[key] = row(table, follow_up=follow_up)[column]
+    assert found == approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("case", "keys"),
+    [
+        ("plain", {}),
+        ("entry", {"model": "Surv(entry, exit, died) ~ x + z"}),
+        ("strata", {"model": "Surv(time, died) ~ x + z + strata(site)"}),
+        ("competing", {"competing": "other"}),
+        ("everything", EVERYTHING),
+        ("fpc", EVERYTHING | {"design": SURVEY | {"fpc": "size"}}),
+        ("jackknife", EVERYTHING | {"variance": "jackknife"}),
+        ("fay", EVERYTHING | {"design": FAY}),
+        ("spline", {"model": "Surv(time, died) ~ x * u + ns(z, df = 3)", "competing": "other"}),
+        ("limit", {"model": "Surv(time, died) ~ x + z + spared", "competing": "other"}),
+    ],
+)
+def test_estimates_and_standard_errors(case, keys):
+    results = cox(variables={"spared": "died = 0 AND z > 1"}, **keys)
+    agrees(results.estimates, case, results)
+
+
+def test_a_scenario_for_a_continuous_exposure_and_its_reach():
+    scenarios = [{"name": str(reach), "set": {"z": "least(z, 0)"}, "reach": reach} for reach in (1, 0.25)]
+    table = cox(model="Surv(time, died) ~ z + I(z^2) + x", exposure=None, scenario=scenarios).estimates
+    agrees(table.filter(scenario="1"), "continuous")
+    assert table.filter(scenario="0.25")["paf"].to_numpy() == approx(table.filter(scenario="1")["paf"].to_numpy() / 4)
+
+
+def test_shares_of_a_joint_paf():
+    results = cox(model="Surv(time, died) ~ x + u + z", exposure=["x", "u"], partition="average")
+    agrees(results.estimates.filter(scenario="average:x"), "share")
+
+
+def test_totals_standardised_rows_and_contrasts():
+    results = cox(competing="other", by="g", rollup="g", standardize={"g": {"a": 4, "b": 1}}, compare={"g": "a"})
+    agrees(results.estimates.filter(g="All"), "total")
+    agrees(results.estimates.filter(g="Standardized"), "standardized")
+    agrees(results.contrasts, "contrast")
+
+
+def test_coefficients_are_svycoxphs():
+    table = cox(**EVERYTHING).coefficients
+    found = {key: row(table, term=key.split(".")[1])[key.split(".")[0]] for key in from_r("svycoxph")}
+    assert found == approx(from_r("svycoxph"), rel=1e-6)
+    assert set(table["measure"]) == {"HR"}
+
+
+def test_a_cohort_agrees_with_coxph_and_survfit():
+    model, r = "Surv(dtime, death) ~ chemo + age + nodes", from_r("rotterdam")
+    results = cox(DATA / "rotterdam.csv", model, exposure="chemo", design="cohort", times=1826)
+    chemo, by_then = row(results.coefficients, term="chemo"), row(results, follow_up="1826")
+    assert chemo["coefficient"] == approx(r["coefficient"])
+    assert chemo["coefficient_se"] == approx(r["robust_se"] * np.sqrt(2982 / 2981))
+    assert row(results.models)["minus_2_log_likelihood"] == approx(r["deviance"])
+    assert by_then["prevalence"] == approx(r["risk"])
+    assert by_then["paf"] == approx(1 - r["risk_without"] / r["risk"])
+
+
+@pytest.mark.parametrize("variance", ["taylor", "jackknife"])
+def test_imputations_pool_each_time_by_rubins_rules(variance):
+    rng = np.random.default_rng(1)
+    each = [PEOPLE.with_columns(pl.col("z") + rng.normal(0, 0.7, len(PEOPLE)), m=m) for m in (1, 2, 3)]
+    keys = EVERYTHING | {"variance": variance, "by": "g", "rollup": "g"}
+    paf, se = np.transpose([cox(one, **keys).estimates.select("paf", "paf_se").to_numpy() for one in each], (2, 0, 1))
+    pooled = cox(pl.concat(each), imputation="m", **keys).estimates
+    assert pooled["paf"].to_numpy() == approx(paf.mean(axis=0))
+    assert pooled["paf_se"].to_numpy() ** 2 == approx((se**2).mean(axis=0) + 4 / 3 * paf.var(axis=0, ddof=1))
+    assert row(pooled, g="All", follow_up="overall")["n"] == len(PEOPLE)
+
+
+@pytest.mark.parametrize("variance", ["taylor", "jackknife"])
+def test_a_table_of_counts_is_its_people(variance):
+    people = PEOPLE.head(120).select("x", "died", "other", time=pl.col("time") // 4 * 4)
+    keys = {"model": "Surv(time, died) ~ x", "design": "cohort", "competing": "other", "variance": variance}
+    counted = cox(people.group_by(pl.all()).len("people"), count="people", **keys)
+    apart = cox(people.with_row_index("id"), **keys | {"design": {"type": "cohort", "cluster": "id"}})
+    columns = ["n", "cases", "paf", "paf_se", "prevalence_se"]
+    assert counted.estimates[columns].to_numpy() == approx(apart.estimates[columns].to_numpy())
