@@ -1,4 +1,4 @@
-"""The example config on a synthetic zipped transport file of CDC's size, as a whole process.
+"""brfss.toml on a synthetic zipped transport file of CDC's size, as a whole process.
 
 python benchmarks/read_brfss.py [--rows 490000] [--keep FOLDER] [--against COMMIT]
 """
@@ -13,8 +13,6 @@ from pathlib import Path
 
 import numpy as np
 from measuring import checked_out, median, ratio, run_pafflow
-
-import pafflow.config
 
 COLUMNS = 330
 MOST_SECONDS, MOST_GB = 20, 2
@@ -103,7 +101,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as scratch:
         folder = (options.keep or Path(scratch)) / f"synthetic-{options.rows}"
         folder.mkdir(parents=True, exist_ok=True)
-        shutil.copy(Path(pafflow.config.__file__).parent / "examples" / "brfss.toml", folder)
+        shutil.copy(Path(__file__).with_name("brfss.toml"), folder)
         path = folder / "LLCP2013XPT.ZIP"
         if not path.exists():
             write_zip(path, options.rows)

@@ -140,10 +140,10 @@ def respondents(year, state=19, weight=10.0):
     ]
 
 
-def test_the_example_config_runs_on_a_zip_like_cdcs():
+def test_the_benchmarks_config_runs_on_a_zip_like_cdcs():
     content = xpt("a.xpt", respondents(2013) + respondents(2013, state=72)).read_bytes()
     zipped("LLCP2013XPT.ZIP", {"LLCP2013.XPT ": content})
-    path = Path(shutil.copy(Path(pafflow.config.__file__).parent / "examples" / "brfss.toml", "."))
+    path = Path(shutil.copy(Path(__file__).parents[2] / "benchmarks" / "brfss.toml", "."))
     assert load_config(path).data.preset == "brfss"
     (row,) = pafflow.run(path, out="out", direct=True, report=False).estimates.to_dicts()
     assert (row["state"], row["age_group"], row["paf"]) == ("Iowa", "45-64", pytest.approx(0.5))
