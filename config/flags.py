@@ -3,9 +3,10 @@
 from pydantic import Field
 
 from pafflow.config.base import Table
-from pafflow.config.design import DesignTable
+from pafflow.config.design import DesignTable, Prevalences, Survey
 
-# Unequal weights are what makes thin cells' intervals too short. Oversampled cases without them need few of a kind.
+# Unequal weights are what makes thin cells' intervals too short, so designs without them need fewer cases of a kind.
+FOR_COHORTS = {"min_exposed_cases": 10, "min_unexposed_cases": 10}
 FOR_CASE_CONTROL = {"min_exposed_cases": 8, "min_unexposed_cases": 5}
 
 
@@ -19,6 +20,7 @@ class Flags(Table):
 
     def settle(self, design: DesignTable) -> None:
         """Give the keys that the config leaves out the design's own defaults."""
-        if not (design.samples_population or getattr(design, "weight", None)):
-            for key in FOR_CASE_CONTROL.keys() - self.model_fields_set:
-                setattr(self, key, FOR_CASE_CONTROL[key])
+        if not isinstance(design, Survey | Prevalences) and not getattr(design, "weight", None):
+            defaults = FOR_COHORTS if design.samples_population else FOR_CASE_CONTROL
+            for key in defaults.keys() - self.model_fields_set:
+                setattr(self, key, defaults[key])

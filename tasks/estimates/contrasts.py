@@ -67,12 +67,12 @@ def contrast_table(
 
     each = [(index, pair, target) for index, pair in enumerate(pairs) for target in range(targets)]
     own = [remarks(*row) for row in each]
-    # Holm's adjustment looks far into the tails, where a flagged row's normal approximation is worst.
-    tested = np.where(np.reshape([bool(row.flags) for row in own], p.shape), np.nan, p)
     adjusted = np.full_like(p, np.nan)
     for column in {pair.column for pair in pairs}:
         family = np.array([pair.column == column for pair in pairs])
-        adjusted[family] = np.column_stack([holm(of_target) for of_target in tested[family].T])
+        adjusted[family] = np.column_stack([holm(of_target) for of_target in p[family].T])
+    # Holm's adjustment looks far into the tails, where a flagged row's normal approximation is worst.
+    adjusted.flat[[place for place, row in enumerate(own) if row.flags]] = np.nan
     columns = {
         "compared": [pair.column for _, pair, _ in each],
         "reference": [pair.level for _, pair, _ in each],

@@ -68,7 +68,7 @@ GLOSSARY = {
     "difference_lower": "The lower confidence limit of difference.",
     "difference_upper": "The upper confidence limit of difference.",
     "p_value": "The two-sided p-value of the test of no difference.",
-    "p_adjusted": "p_value with Holm's adjustment, over the unflagged comparisons of an analysis, scenario and column.",
+    "p_adjusted": "p_value with Holm's adjustment, over an analysis, scenario and compared column. Empty if flagged.",
     "term": "The term of the model. [x] marks the level x of a category, set against its base level.",
     "coefficient": "The term's coefficient: a log RR or a log OR. Empty if the term was dropped.",
     "coefficient_se": "The standard error of coefficient.",

@@ -40,7 +40,7 @@ class Remark(Code):
     USE_SMOOTH = "thin cells' biases add up: use `smooth`, or fewer cells"
     USE_FEWER_CELLS = "thin cells' biases add up: use fewer cells"
     ABSENT = "there is nobody for {}"
-    NOT_TESTED = "flagged, so not among the adjusted tests"
+    NOT_TESTED = "flagged, so it has no adjusted p-value"
     SETS_LEFT_OUT = "left out {:,} set{} {}"
     OUTSIDE_RANGE = "takes {} outside the observed range"
     ONE_CLUSTER = "no SE or limits: everyone here is in one cluster or set"

@@ -171,8 +171,14 @@ NO_LIMITS = {"min_exposed_cases": 0, "min_unexposed_cases": 0, "min_effective_ca
     ("table", "keys", "flag"),
     [
         (LARGE, {}, None),
-        (two_by_two((15, 100), (100, 1000)), {}, "few exposed cases"),
-        (two_by_two((100, 1000), (15, 100)), {}, "few unexposed cases"),
+        (two_by_two((39, 100), (100, 1000)), {"design": {"type": "survey"}}, "few exposed cases"),
+        (two_by_two((100, 1000), (29, 100)), {"design": {"type": "survey"}}, "few unexposed cases"),
+        (two_by_two((9, 100), (100, 1000)), {}, "few exposed cases"),
+        (two_by_two((100, 1000), (9, 100)), {}, "few unexposed cases"),
+        (two_by_two((10, 100), (10, 1000)), {}, None),
+        (two_by_two((7, 100), (100, 1000)), {"design": {"type": "case-control"}}, "few exposed cases"),
+        (two_by_two((100, 1000), (4, 100)), {"design": {"type": "case-control"}}, "few unexposed cases"),
+        (two_by_two((15, 100), (5, 1000)), {"design": {"type": "case-control"}}, None),
         (LARGE, {"flags": {"min_exposed_cases": 301}}, "few exposed cases"),
         (two_by_two((10, 100), (9, 100)), {"flags": NO_LIMITS}, "fewer than 20 cases"),
         (

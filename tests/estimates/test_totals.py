@@ -124,11 +124,13 @@ def test_a_total_of_many_thin_cells_is_flagged_and_its_contrasts_are_no_tests():
     assert row(areas(10, 2500, seed=1), area="All")["flag"] is None
 
 
-def test_holm_counts_only_the_unflagged_contrasts():
+def test_a_flagged_contrast_counts_among_the_tests_but_has_no_adjusted_p():
     sizes = {"a": (300, 100), "b": (250, 100), "c": (200, 100), "thin": (3, 2)}
     table = pl.concat(two_by_two((one, 1000), (other, 1000), g=g) for g, (one, other) in sizes.items())
     b, c, thin = counted(table, by="g", compare={"g": "a"}).contrasts.to_dicts()
-    assert (b["p_adjusted"], c["p_adjusted"], thin["p_adjusted"]) == approx((b["p_value"], 2 * c["p_value"], None))
+    assert c["p_value"] < b["p_value"] < thin["p_value"]
+    expected = (2 * b["p_value"], 3 * c["p_value"], None)
+    assert (b["p_adjusted"], c["p_adjusted"], thin["p_adjusted"]) == approx(expected)
 
 
 YEARS = pl.concat(
