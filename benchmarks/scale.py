@@ -1,8 +1,11 @@
 """Time and peak memory at 1 and 10 times the size, on synthetic data, with --direct --no-report.
 
 python benchmarks/scale.py [WORD...]    only the jobs whose names hold one of the words
+
+With PAFFLOW_BEFORE naming a folder that holds another version's checkout as `pafflow`, that version runs each job too.
 """
 
+import os
 import shutil
 import sys
 import tempfile
@@ -53,6 +56,15 @@ def jackknife(times: int) -> tuple[pl.DataFrame, str]:
     return synthetic.respondents(800 * times), BRFSS + analysis(variance="jackknife")
 
 
+def tiny_cells(times: int) -> tuple[pl.DataFrame, str]:
+    rng, people = np.random.default_rng(1), 300_000 * times
+    x, z = rng.random(people) < 0.35, rng.integers(0, 3, people)
+    y = rng.random(people) < 0.2 * 1.8**x * np.exp(0.1 * z)
+    data = pl.DataFrame({"cell": np.arange(people) // 60, "x": x, "z": z, "y": y, "w": rng.lognormal(0, 0.5, people)})
+    design = '[data]\npath = "data.parquet"\n[design]\ntype = "survey"\nweight = "w"\n'
+    return data, design + analysis("y ~ x + z", "x", by="cell", rollup="cell")
+
+
 def covariates(rng: np.random.Generator, people: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
     x, z, u = rng.integers(0, 2, people), rng.normal(size=people), rng.integers(0, 4, people)
     return {"x": x, "z": z, "u": u}, 0.7 * x + 0.3 * z + 0.1 * u
@@ -83,6 +95,7 @@ JOBS: dict[str, Job] = {
         years, resources='[resources]\nmemory_limit = "200MB"\nthreads = 1\n'
     ),
     "small cells, with roll-ups: 1,200 and 12,000": counties,
+    "cells of 60 people, with a total: 5,000 and 50,000": tiny_cells,
     "analyses in one config: 5 and 50": analyses,
     "patterns from a continuous covariate, in PSUs of 5: 100,000 and 1,000,000": continuous,
     "jackknife over respondents: 800 and 8,000": jackknife,
@@ -98,17 +111,21 @@ def main() -> None:
     for name, job in JOBS.items():
         if not any(word in name for word in words):
             continue
-        ours, clogit = [], []
+        ours, before, clogit = [], [], []
         for times in (1, 10):
             with tempfile.TemporaryDirectory() as scratch:
                 folder, (data, config) = Path(scratch), job(times)
                 data.write_parquet(folder / "data.parquet")
                 (folder / "job.toml").write_text(config)
                 ours.append(run_pafflow(folder / "job.toml", "--direct", "--no-report"))
+                if other := os.environ.get("PAFFLOW_BEFORE"):
+                    flags = ("--direct", "--no-report", "--out", str(folder / "before"))
+                    before.append(run_pafflow(folder / "job.toml", *flags, PYTHONPATH=other))
                 if "set" in data.columns and shutil.which("Rscript"):
                     data.write_csv(folder / "data.csv")
                     clogit.append(measure("Rscript", Path(__file__).with_name("peer_clogit.R"), folder / "data.csv"))
-        for label, costs in ((name, ours), ("the same in R's `clogit`, the fit alone", clogit)):
+        rows = {name: ours, "the same in the other version": before, "the same in R's `clogit`, the fit alone": clogit}
+        for label, costs in rows.items():
             if costs:
                 print(f"| {label} | {costs[0]} | {costs[1]} | {costs[1].seconds / costs[0].seconds:.1f} |", flush=True)
 

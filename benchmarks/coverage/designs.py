@@ -55,6 +55,13 @@ MANY = {
         (40, 300, 0.1),
     )
 }
+ALIKE = {
+    "survey, n = 250 each": sim.survey(250),
+    "survey, n = 1,500 each": sim.survey(1500),
+    "cohort, n = 300 each": sim.cohort(300),
+    "case-control, 60 cases each": sim.case_control(60),
+}
+AREAS = 50
 PREVALENCES = {f"{prevalence:.0%}": sim.survey(3000, prevalence, 60) for prevalence in (0.05, 0.2, 0.45)}
 VARIANCES = ("taylor", "vaish", "bonferroni", "jackknife")
 
@@ -121,8 +128,11 @@ def of_name(name: str, samples: int, small_sample: bool) -> dict[str, dict[str, 
 
 
 def study(pool: Executor, samples: int, small_sample: bool) -> dict[str, dict[str, Any]]:
+    """`small_sample` is meant for weighted surveys' thin cells. It is tried on those, and on a few others."""
     each = partial(of_name, samples=samples, small_sample=small_sample)
-    cells, totals, many = (pool.map(each, names) for names in (DESIGNS, TOTALS, MANY))
+    thin = [name for name in DESIGNS if re.search(r"n = (\d+|1,[25]00)$|, [26]0 (cases|sets)", name)]
+    kinds = (thin, list(TOTALS)[:1], []) if small_sample else (DESIGNS, TOTALS, MANY)
+    cells, totals, many = (pool.map(each, names) for names in kinds)
     by_kind = zip(*(found.items() for found in totals), strict=True)
     return dict(pair for rows in [*(found.items() for found in (*cells, *many)), *by_kind] for pair in rows)
 
@@ -151,7 +161,7 @@ def coverage_table(plain: dict[str, dict[str, Any]], corrected: dict[str, dict[s
             ""
             if s["unflagged"] < 100
             else f"{s['unflagged_coverage']:.1%} of {s['unflagged']:,}" + " **miss**" * misses(s),
-            f"{corrected[name]['coverage']:.1%}",
+            f"{corrected[name]['coverage']:.1%}" if name in corrected else "",
         ]
         for name, s in plain.items()
     ]
@@ -169,6 +179,17 @@ def variance_table(samples: int) -> str:
     return markdown(["prevalence", "exposed cases", "variance", "SE ÷ SD", "coverage", "width ÷ Taylor's"], rows)
 
 
+def findings_table(runs: int) -> str:
+    """Areas from one population are compared with their total, so every finding is false."""
+    rows = []
+    for name, simulation in ALIKE.items():
+        found = analyse(name, simulation, runs * AREAS, AREAS, rollup="sample", compare={"sample": "All"})
+        tests = [(run.contrasts["p_adjusted"].count(), (run.contrasts["p_adjusted"] < 0.05).any()) for run in found]
+        unflagged, wrong = np.mean(tests, axis=0)
+        rows.append([name, f"{unflagged:.0f}", f"{wrong:.1%}"])
+    return markdown([f"{AREAS} areas", "unflagged contrasts", f"share of {runs} runs with a finding"], rows)
+
+
 def plot(plain: dict[str, dict[str, Any]], corrected: dict[str, dict[str, Any]], path: Path) -> None:
     import matplotlib.pyplot as plt
 
@@ -182,9 +203,8 @@ def plot(plain: dict[str, dict[str, Any]], corrected: dict[str, dict[str, Any]],
         (flagged >= 0.5, "white", "mostly flagged"),
     ):
         axes.scatter(100 * coverage[rows], place[rows], c=fill, edgecolors="#0072b2", label=label, zorder=3)
-    axes.scatter(
-        [100 * corrected[name]["coverage"] for name in names], place, c="#d55e00", marker="|", label="small_sample"
-    )
+    tried = [100 * corrected[name]["coverage"] if name in corrected else np.nan for name in names]
+    axes.scatter(tried, place, c="#d55e00", marker="|", label="small_sample")
     axes.set(
         yticks=place,
         yticklabels=names,
@@ -203,8 +223,9 @@ def main() -> None:
     options = parser.parse_args()
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         variances = pool.submit(variance_table, options.samples)
+        findings = pool.submit(findings_table, options.samples // 10)
         studies = [study(pool, options.samples, small_sample) for small_sample in (False, True)]
-    tables = {"coverage": coverage_table(*studies), "variances": variances.result()}
+    tables = {"coverage": coverage_table(*studies), "variances": variances.result(), "findings": findings.result()}
     print(*tables.values(), sep="\n")
     if options.write:
         page = (DOCS / "coverage.md").read_text(encoding="utf-8")
