@@ -67,8 +67,7 @@ class RowFigures:
         effective = effective_cases(*np.moveaxis(sums, -1, 0))
         df = each(patterns.degrees_of_freedom(np.array([tally.psus_less_strata for tally in tallies])))
         # Counts are the registry's own. Only the population is spread over the survey's years.
-        people = replace(patterns.cells, labels=cells.labels[: len(cells.tallies)])
-        years = count_years(people, groups)
+        years = count_years(patterns.cells, groups)
         population = each([cells.population[g.cells].sum() / y.pooled for g, y in zip(groups, years, strict=True)])
         population[self.kinds == Kind.STANDARDIZED] = np.nan
         lost, weight = each([group.lost[0] for group in groups]), each([tally.weight for tally in tallies])

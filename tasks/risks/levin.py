@@ -7,7 +7,7 @@ import numpy as np
 
 from pafflow.tasks.statistics.arrays import Floats, Ints
 from pafflow.tasks.statistics.cell import Cell, Target
-from pafflow.tasks.statistics.estimate import SHARED, STRATA, Estimate, add, own_keys
+from pafflow.tasks.statistics.estimate import SHARED, STRATA, Estimate, own_keys
 from pafflow.tasks.statistics.estimators import ATTRIBUTABLE, CASES, POPULATION, TOTALS
 from pafflow.tasks.statistics.taylor import compress
 
@@ -28,9 +28,7 @@ class RiskModel:
 
     slope: Floats  # log rr ÷ per
     se: Floats
-    confounding: (
-        Floats  # log(crude rr ÷ rr) ÷ per, taken as known: the two ratios come from one study, and err together
-    )
+    confounding: Floats  # log(crude rr ÷ rr) ÷ per, taken as known: the two come from one study, and err together
     cause: Ints
     family: Ints  # ratios that have a reference group in common
     correlation: float  # within a family
@@ -85,9 +83,9 @@ def _of_cause(design: Estimate, cause: int, model: RiskModel, slopes: Floats) ->
     sampling = np.zeros((len(design.keys), *value.shape))
     sampling[..., [POPULATION, ATTRIBUTABLE]] = design.deviations[..., [0, 1 + cause]]
     value[:, [POPULATION, ATTRIBUTABLE]], value[:, CASES] = design.value[:, [0, 1 + cause]], 1
-    return add(
-        [Estimate(value, design.keys, design.scale, sampling), Estimate(np.zeros_like(value), keys, scale, ratios)]
-    )
+    at = design.keys.searchsorted(SHARED)  # keys stay sorted
+    parts = ((design.keys, keys), (design.scale, scale), (sampling, ratios))
+    return Estimate(value, *(np.concatenate([theirs[:at], ours, theirs[at:]]) for theirs, ours in parts))
 
 
 def no_estimate(targets: int) -> Estimate:

@@ -66,10 +66,20 @@ def build_rows(analysis: Analysis, cells: CauseCells) -> list[Members]:
     nothing = no_estimate(len(cells.per_case[0].value))
     rows = [row(labels, [index], cells.per_case[index], Kind.CELL) for index, labels in enumerate(cells.labels)]
     rolled_up = sorted({place_in_by(analysis, name) for name in analysis.rollup})
+    sums: dict[tuple[int, ...], dict[Labels, Estimate]] = {
+        (): {labels: counted(index) for index, labels in enumerate(cells.labels) if enters[index]}
+    }
+    has_gap = np.array([np.isnan(each.value).any() or np.isnan(each.deviations).any() for each in cells.per_case])
     for places in (each for size in range(len(rolled_up)) for each in combinations(rolled_up, size + 1)):
+        # Adding up the fewest subtotals is several times quicker than adding up cells.
+        subtotals = under(min((sums[each] for each in combinations(places, len(places) - 1)), key=len).items(), places)
+        sums[places] = {}
         for labels, own in under(zip(cells.labels, range(len(enters)), strict=True), places).items():
-            parts = [counted(index) for index in own if enters[index]]
-            rows.append(row(labels, own, sum_cells(parts) if parts else nothing, Kind.TOTAL))
+            if (has_gap[own] & enters[own]).any():  # such a cell takes the PAF of this total, not of a subtotal
+                sums[places][labels] = sum_cells([counted(index) for index in own if enters[index]])
+            elif labels in subtotals:
+                sums[places][labels] = add(subtotals[labels])
+            rows.append(row(labels, own, sums[places].get(labels, nothing), Kind.TOTAL))
 
     for name in analysis.standardize:
         place, shares = place_in_by(analysis, name), standard_shares(analysis, name, cells.labels)
