@@ -14,6 +14,7 @@ RATIOS = {  # the table `ratios`: each analysis's rows, as they were understood
 class RiskFlag(Code):
     FEW_EXPOSED = "few exposed respondents"
     LACKS_COUNTS = "lacks the counts of some cells"
+    LOW_COUNTS = "counts may be too low"
 
 
 class RiskRemark(Code):
@@ -23,6 +24,7 @@ class RiskRemark(Code):
     LACKS_SUPPRESSED = "lacks {:,} of {:,} cells, whose counts the registry suppresses"
     LACKS_ABSENT = "lacks {:,} of {:,} cells, for which the registry has no row"
     LACKS_HIDDEN = "lacks {:,} of {:,} cells, whose counts `suppress_below` hides"
+    LACKS_UNSAMPLED = "lacks the counts of {:,} subgroups in which the survey has nobody"
     BORROWS_PAF = "{:,} of {:,} cells have no PAF, and their cases enter at that of the others"
     NO_CASES = "none of its cells has both cases and a PAF"
     NOT_STANDARDISED = "not standardised, as it has no count or no respondents in {}"
@@ -38,7 +40,10 @@ class RiskRemark(Code):
         "people on the safer side of the reference of `{0}` are moved to it too, which lowers the PAF: "
         "to leave them be, use a scenario that sets {1}({0}, {2})"
     )
-    ROWS_LEFT_OUT = "the registry's export leaves out suppressed rows, so a count summed from several may be too low"
+    ROWS_LEFT_OUT = (
+        "the registry's export leaves out suppressed rows, so a count summed from several may be too low: "
+        "export it again, grouped by the cells' columns alone"
+    )
     # Of the analysis alone.
     UNMATCHED = "{}: {:,} rows, with {}, match no cell and are in no total ({}); a band of ages is never split"
     LOOKS_LIKE_TOTALS = (

@@ -176,7 +176,7 @@ class PublishedRisks(Approach):
             lost=lost,
             population=np.array([tally.weight for tally in tallies]) + lost[:, 0] * analysis.scale_to_population,
         )
-        rows = RowFigures(patterns, cells, build_rows(analysis, cells), self.counts.absent if self.counts else None)
+        rows = RowFigures(patterns, cells, build_rows(analysis, cells), self.counts or None)
         status, notes = zip(*(rows.describe(*each) for each in np.ndindex(rows.numbers.n.shape)), strict=True)
         listed = [{"analysis": analysis.name} | vars(row) for row in self.ratios.rows]
         return Estimates(

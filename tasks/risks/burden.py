@@ -25,7 +25,8 @@ from pafflow.tasks.statistics.arrays import Floats, Mask
 class Registry:
     name: str
     rows: list[tuple[tuple[str | None, ...], float]]  # labels, and a count that is NaN if it is withheld
-    omits_suppressed: bool
+    may_omit_rows: bool  # it was asked to leave out suppressed rows
+    omits_rows: bool  # and says that it did
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Counts:
 
     count: Floats  # NaN where a cell has none
     absent: Mask  # it has no row
+    unsampled: list[Labels]  # subgroups that have counts and known labels, but no respondent, and so are no cell
+    too_low: bool
     notes: list[Note]
     warnings: list[Note]
 
@@ -65,7 +68,8 @@ def load_registry(analysis: Analysis, loader: Loader) -> Registry:
             rows.append((tuple(labels), np.nan if count is None else count))
     if not rows:
         raise PafflowError(f"{table.name} has no row of counts{' that `burden.where` keeps' * bool(burden.where)}.")
-    return Registry(table.name, rows, any(re.match(r"Show Suppressed[ \w]*: False", line) for line in footer))
+    omits = (r"Show Suppressed[ \w]*: False", r"Rows with suppressed [ \w]* are hidden")
+    return Registry(table.name, rows, *(any(re.search(words, line) for line in footer) for words in omits))
 
 
 def match_counts(registry: Registry, analysis: Analysis, cells: list[Labels]) -> Counts:
@@ -80,8 +84,16 @@ def match_counts(registry: Registry, analysis: Analysis, cells: list[Labels]) ->
         index = place.get(tuple(map(key.get, labels)))
         parts[index].append((labels, count) if index is None else count)
     unmatched, warnings = parts.pop(None, []), []
+    known = [{key[label]: label for label in column} for column in zip(*cells, strict=True)]
+    spelt = [(tuple(own.get(key[x]) for own, x in zip(known, labels, strict=True)), n) for labels, n in unmatched]
+    unsampled: list[Any] = list(dict.fromkeys(labels for labels, n in spelt if n and None not in labels))
     if unmatched:
-        strangers = _strangers([labels for labels, _ in unmatched], analysis.by, cells, key)
+        named = []
+        for name, own, column in zip(analysis.by, known, zip(*(x for x, _ in unmatched), strict=True), strict=True):
+            if new := in_order(label or "(empty)" for label in column if key[label] not in own):
+                named.append(f"{name} = {listing(new)}")
+        mixed = listing(dict.fromkeys(" / ".join(map(str, labels)) for labels, _ in spelt if None not in labels))
+        strangers = "; ".join(filter(None, [*named, mixed]))
         if not parts:
             raise PafflowError(
                 f"{registry.name}: no row matches a cell. It has {strangers}, and the first cell is "
@@ -92,23 +104,11 @@ def match_counts(registry: Registry, analysis: Analysis, cells: list[Labels]) ->
     several = [each for each in parts.values() if len(each) > 2 and sum(each) > 0]
     if 2 * sum(2 * max(each) == sum(each) for each in several) > len(several):
         warnings.append(RiskRemark.LOOKS_LIKE_TOTALS(registry.name))
-    partial = registry.omits_suppressed and any(len(each) > 1 for each in parts.values())
+    summed = any(len(each) > 1 for each in parts.values())
+    notes = [RiskRemark.ROWS_LEFT_OUT()] * (summed and (registry.may_omit_rows or registry.omits_rows))
     sums = np.array([sum(parts.get(index, [np.nan])) for index in range(len(cells))], dtype=float)
     absent = np.array([index not in parts for index in range(len(cells))])
-    return Counts(sums, absent, [RiskRemark.ROWS_LEFT_OUT()] * partial, warnings)
-
-
-def _strangers(rows: list[tuple[str | None, ...]], by: list[str], cells: list[Labels], key: dict[Any, Any]) -> str:
-    """The labels that no cell has, column by column, then the combinations of known ones that none has."""
-    known = [set(map(key.get, column)) for column in zip(*cells, strict=True)]
-    named = []
-    for name, own, column in zip(by, known, zip(*rows, strict=True), strict=True):
-        if labels := in_order(label or "(empty)" for label in column if key[label] not in own):
-            named.append(f"{name} = {listing(labels)}")
-    mixed = [
-        row for row in dict.fromkeys(rows) if all(key[label] in own for label, own in zip(row, known, strict=True))
-    ]
-    return "; ".join(named + [listing(" / ".join(map(str, row)) for row in mixed)] * bool(mixed))
+    return Counts(sums, absent, unsampled, summed and registry.omits_rows, notes, warnings)
 
 
 def _in_words(counts: Floats, suppress_below: int) -> str:

@@ -1,6 +1,7 @@
 """The numbers, flags and notes of each row."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from pafflow.config.flags import Flags
 from pafflow.errors import listing
 from pafflow.notes import Note
 from pafflow.tasks.estimates.flags import UNEVEN
-from pafflow.tasks.estimates.groups import Group
+from pafflow.tasks.estimates.groups import Group, under
 from pafflow.tasks.estimates.numbers import Numbers
 from pafflow.tasks.estimates.remarks import limit_notes
 from pafflow.tasks.estimates.years import count_years, find_absent
 from pafflow.tasks.results.remarks import Flag, Remark
 from pafflow.tasks.results.risks import RiskFlag, RiskRemark
-from pafflow.tasks.results.schema import Kind
+from pafflow.tasks.results.schema import ALL, Kind
+from pafflow.tasks.risks.burden import Counts
 from pafflow.tasks.risks.levin import ratio_variance
 from pafflow.tasks.risks.totals import CauseCells, Members
 from pafflow.tasks.sampling.patterns import Patterns
@@ -31,23 +33,33 @@ _NEED_FITS = ("log_ratio", "prevalence", "exposed_among_cases", "crude_paf")
 class RowFigures:
     """Arrays are (rows, targets). Every respondent is tallied as a case, so `case_sums` counts the exposed."""
 
-    def __init__(self, patterns: Patterns, cells: CauseCells, rows: list[Members], absent: Mask | None) -> None:
-        """`absent` marks the cells for which the registry has no row, and is None without a registry."""
+    def __init__(self, patterns: Patterns, cells: CauseCells, rows: list[Members], counts: Counts | None) -> None:
         self.patterns, self.analysis, self.rows = patterns, patterns.plan.analysis, rows
         self.groups = [row.group for row in rows]
         self.has_people = patterns.study.samples_population  # a summary has none
-        enters, no_row = cells.enters, np.zeros_like(cells.hidden) if absent is None else absent
-        withheld, borrows = np.isnan(cells.count) & ~no_row & (absent is not None), enters & ~cells.has_paf
+        enters, no_row = cells.enters, counts.absent if counts else np.zeros_like(cells.hidden)
+        withheld, borrows = np.isnan(cells.count) & ~no_row & bool(counts), enters & ~cells.has_paf
         count = np.where(enters, cells.count, 0.0)
         of_cells = np.column_stack([withheld, no_row, cells.hidden, borrows, enters, count, count * borrows])
         sums = np.array([of_cells[row.cells].sum(axis=0) for row in rows])
         self.gaps = sums[:, :4].astype(int)  # cells withheld, without a row, hidden, and without a PAF
+        self.too_low, self.unsampled = bool(counts and counts.too_low), self._unsampled(cells, counts)
         self.kinds = np.array([group.kind.value for group in self.groups])
         is_cell, is_total = self.kinds == Kind.CELL, self.kinds == Kind.TOTAL
         first = [row.cells[0] for row in rows]
         self.hidden = is_cell & cells.hidden[first]
         count = np.where(is_cell, cells.count[first], np.where(is_total & (sums[:, 4] > 0), sums[:, 5], np.nan))
         self.numbers = self._numbers(cells, self._each(count), self._each(sums[:, 6] / sums[:, 5]))
+
+    def _unsampled(self, cells: CauseCells, counts: Counts | None) -> list[int]:
+        """How many of those subgroups lie under each row."""
+        unsampled = [(labels, labels) for labels in counts.unsampled] if counts else []
+        under_totals, found = cache(lambda places: under(unsampled, places)), []
+        for row in self.rows:
+            own, cell = row.group.labels, cells.labels[row.cells[0]]
+            places = tuple(place for place, label in enumerate(own) if label != cell[place])
+            found.append(len(under_totals(places)[tuple(ALL if at in places else x for at, x in enumerate(own))]))
+        return found
 
     def _each(self, values: object) -> Floats:
         return np.repeat(np.array(values, dtype=float)[:, None], len(self.patterns.plan.targets), axis=1)
@@ -114,7 +126,7 @@ class RowFigures:
         # A scenario that changes nobody has a PAF of exactly 0, however few are exposed.
         matters = numbers.estimable & ~((exposed == 0) & [t.may_change_nothing for t in self.patterns.plan.targets])
         uneven = numbers.effective_cases[..., 0] < np.minimum(limits.min_effective_cases, UNEVEN * exposed)
-        lacks = (self.kinds != Kind.CELL) & self.gaps[:, :3].any(axis=1)
+        lacks = (self.kinds != Kind.CELL) & (self.gaps[:, :3].sum(axis=1) + self.unsampled > 0)
         return {
             RiskFlag.FEW_EXPOSED(): matters & (exposed < limits.min_exposed_cases),
             Flag.UNEVEN_WEIGHTS(): matters & uneven,
@@ -125,6 +137,7 @@ class RowFigures:
             & (numbers.share_not_estimable > limits.max_share_not_estimable),
             Flag.CELLS_DIFFER(): numbers.estimable & [[bool(absent)] for absent in numbers.absent],
             RiskFlag.LACKS_COUNTS(): lacks[:, None],
+            RiskFlag.LOW_COUNTS(): self.too_low & ~np.isnan(numbers.weighted_cases),
         }
 
     def describe(self, row: int, target: int) -> tuple[str, list[Note]]:
@@ -137,6 +150,7 @@ class RowFigures:
         else:
             codes = (RiskRemark.LACKS_SUPPRESSED, RiskRemark.LACKS_ABSENT, RiskRemark.LACKS_HIDDEN)  # type: ignore[assignment]
             notes = [code(lacking, cells) for code, lacking in zip(codes, lacks, strict=True) if lacking]
+            notes += [RiskRemark.LACKS_UNSAMPLED(self.unsampled[row])] if self.unsampled[row] else []
         if not numbers.estimable[row, target]:
             return "not_estimable", [self._obstacle(group), *notes, *self.patterns.notes]
         notes += [RiskRemark.BORROWS_PAF(borrowed, cells)] if borrowed else []

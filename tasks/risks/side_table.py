@@ -1,5 +1,6 @@
 """Reading an analysis's `risks` or `burden`, by the same rules as the people."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -33,4 +34,5 @@ class SideTable:
         try:
             yield
         except PafflowError as error:
-            raise PafflowError(str(error).replace("in [data]", f"in `{self._key} = {{ path = ... }}`")) from None
+            text = str(error).replace("in [data]", f"in `{self._key} = {{ path = ... }}`")
+            raise PafflowError(re.sub(r'put this in \[variables\]: .*? = "(.*)"', r"write \1 for it", text)) from None

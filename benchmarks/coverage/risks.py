@@ -1,0 +1,156 @@
+"""The coverage study for published ratios: cells and totals, with the ratios redrawn in each synthetic sample.
+
+python benchmarks/coverage/risks.py [--samples N]    prints its table for docs/coverage.md
+"""
+
+import argparse
+import tempfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from designs import markdown, misses, summarise
+
+import pafflow
+
+AT_ONCE = 50  # samples in one run, each with ratios of its own
+CORRELATION = 0.5  # pafflow's default, for the log ratios of one exposure
+
+
+@dataclass(frozen=True)
+class Exposure:
+    shares: tuple[float, ...]  # of levels 1, 2, ..., in the average cell
+    rr: tuple[float, ...]
+    se: float  # of each log ratio
+
+    def by_cell(self, cells: int) -> np.ndarray:
+        """The shares of levels 0, 1, ... in cells whose exposure runs from 0.6 to 1.4 times the average."""
+        shares = np.outer(np.linspace(0.6, 1.4, cells) if cells > 1 else 1, self.shares)
+        return np.column_stack([1 - shares.sum(axis=1), shares])
+
+    def published(self, rng: np.random.Generator, sample: int) -> list[dict[str, Any]]:
+        errors = rng.normal(0, np.sqrt(CORRELATION)) + rng.normal(0, np.sqrt(1 - CORRELATION), len(self.rr))
+        row, width = {"exposure": "x", "where": f"draw = {sample}"}, np.exp(1.959964 * self.se)
+        ratios = enumerate(self.rr * np.exp(self.se * errors), 1)
+        return [row | {"level": level, "rr": rr, "lower": rr / width, "upper": rr * width} for level, rr in ratios]
+
+
+WEAK, STRONG = Exposure((0.2,), (1.6,), 0.1), Exposure((0.28, 0.14), (4.0, 12.0), 0.1)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    exposure: Exposure
+    n: int  # in each cell
+    cells: int = 1
+    psus: int = 0
+    as_summary: bool = False
+
+    @property
+    def deaths(self) -> np.ndarray:
+        return 100 * (1 + np.arange(self.cells) % 4)
+
+    @property
+    def pafs(self) -> np.ndarray:
+        return 1 - 1 / (self.exposure.by_cell(self.cells) @ [1, *self.exposure.rr])
+
+    def people(self, rng: np.random.Generator) -> pl.DataFrame:
+        """The SD of the log weights is 0.7. A PSU moves the exposure of all its cells by up to 30%."""
+        size = AT_ONCE * self.cells * self.n
+        draw, cell, place = np.unravel_index(np.arange(size), (AT_ONCE, self.cells, self.n))
+        psu = place % (self.psus or self.n)
+        effect = rng.uniform(0.7, 1.3, (AT_ONCE, self.psus))[draw, psu] if self.psus else np.ones(size)
+        at_least = 1 - self.exposure.by_cell(self.cells).cumsum(axis=1)[cell, :-1]
+        x = (rng.random((size, 1)) < at_least * effect[:, None]).sum(axis=1)
+        design = {"stratum": psu // 2, "psu": psu, "w": np.exp(rng.normal(0, 0.7, size))}
+        return pl.DataFrame(design | {"draw": draw, "cell": cell, "x": x})
+
+    def analyse(self, rng: np.random.Generator, folder: Path) -> Any:
+        data = self.people(rng)
+        keys: dict[str, Any] = {"design": {"type": "survey", "weight": "w", "strata": "draw"}}
+        if self.psus:
+            keys["design"] |= {"strata": ["draw", "stratum"], "psu": "psu"}
+        if self.as_summary:
+            data, keys["design"] = _summary(data), {"type": "summary", "prevalence": "p", "se": "se"}
+        if self.cells > 1:
+            cell = np.tile(np.arange(self.cells), AT_ONCE)
+            deaths = pl.DataFrame({"draw": np.arange(len(cell)) // self.cells, "cell": cell, "n": self.deaths[cell]})
+            deaths.write_csv(folder / "deaths.csv")
+            keys |= {"burden": {"path": folder / "deaths.csv", "count": "n"}, "rollup": "cell"}
+        if self.cells == 3:
+            keys |= {"standardize": {"cell": dict(enumerate(STANDARD))}, "compare": {"cell": 0}}
+        risks = [row for sample in range(AT_ONCE) for row in self.exposure.published(rng, sample)]
+        return pafflow.estimate(data, model=None, risks=risks, exposure="x", by=["draw", "cell"], **keys)
+
+
+def _summary(people: pl.DataFrame) -> pl.DataFrame:
+    """Each level's weighted share, with its linearized SE."""
+    share, at_level = pl.col("w") / pl.col("w").sum(), pl.col("x") == pl.col("level")
+    p = (share * at_level).sum()
+    se = (((share * (at_level - p)) ** 2).sum() * pl.len() / (pl.len() - 1)).sqrt()
+    levels = people.join(people.select(level=pl.col("x").unique()), how="cross")
+    return levels.group_by("draw", "cell", "level").agg(p=p, se=se).rename({"level": "x"})
+
+
+STANDARD = (0.6, 0.3, 0.1)
+KINDS = {"RR 1.6": WEAK, "RRs 4 and 12": STRONG}
+SIMULATIONS = {
+    **{f"{kind}, n = {n:,}": Simulation(each, n) for kind, each in KINDS.items() for n in (50, 150, 400, 2000)},
+    "RRs 4 and 12, 16 PSUs, n = 2,000": Simulation(STRONG, 2000, psus=16),
+    "RRs 4 and 12, as a summary, n = 1,000": Simulation(STRONG, 1000, as_summary=True),
+    "RRs 4 and 12, 60 PSUs, n = 3 × 600": Simulation(STRONG, 600, cells=3, psus=60),
+    "RR 1.6, n = 20 × 30": Simulation(WEAK, 30, cells=20),
+    **{f"RRs 4 and 12, n = 20 × {n}": Simulation(STRONG, n, cells=20) for n in (10, 30, 100, 400)},
+}
+
+
+def study(name: str, samples: int) -> dict[str, dict[str, Any]]:
+    simulation, rng = SIMULATIONS[name], np.random.default_rng(zlib.crc32(name.encode()))
+    with tempfile.TemporaryDirectory() as scratch:
+        runs = [simulation.analyse(rng, Path(scratch)) for _ in range(samples // AT_ONCE)]
+    rows, pafs, deaths = pl.concat(run.estimates for run in runs), simulation.pafs, simulation.deaths
+
+    def of(label: str, truth: float) -> dict[str, Any]:
+        own = rows.filter(cell=label)
+        return summarise(own, truth) | {"from_ratios": own["variance_from_ratios"].mean()}
+
+    if simulation.cells == 1:
+        return {f"cell, {name}": of("0", pafs[0])}
+    found = {f"total, {name}": of("All", np.average(pafs, weights=deaths))}
+    if simulation.cells == 3:  # the cells have equal populations, so their rates are as their deaths
+        found[f"standardised, {name}"] = of("Standardized", np.average(pafs, weights=deaths * STANDARD))
+        contrasts = pl.concat(run.contrasts.filter(cell="2") for run in runs)
+        found[f"contrast, {name}"] = summarise(contrasts, pafs[2] - pafs[0], "difference")
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--samples", type=int, default=4000)
+    parser.add_argument("words", nargs="*", default=[""], help="only the simulations whose names hold one of these")
+    options = parser.parse_args()
+    rows = [
+        [
+            name,
+            f"{s['from_ratios']:.0%}" if "from_ratios" in s else "",
+            f"{s['bias']:+z.4f}",
+            f"{s['se_ratio']:.2f}",
+            f"{s['coverage']:.1%}",
+            f"{s['flagged']:.0%}",
+            ""
+            if s["unflagged"] < 100
+            else f"{s['unflagged_coverage']:.1%} of {s['unflagged']:,}" + " **miss**" * misses(s),
+        ]
+        for simulation in SIMULATIONS
+        if any(word in simulation for word in options.words)
+        for name, s in study(simulation, options.samples).items()
+    ]
+    header = ["rows", "variance from ratios", "bias", "SE ÷ SD", "coverage", "flagged", "coverage if not flagged"]
+    print(markdown(header, rows))
+
+
+if __name__ == "__main__":
+    main()
