@@ -16,7 +16,7 @@ from designs import markdown, misses, summarise
 
 import pafflow
 
-AT_ONCE = 50  # samples in one run, each with ratios of its own
+AT_ONCE = 250  # samples in one run. Sample k's exposure has the levels 0, 10 k + 1, ..., so its ratios are its own
 CORRELATION = 0.5  # pafflow's default, for the log ratios of one exposure
 
 
@@ -31,11 +31,10 @@ class Exposure:
         shares = np.outer(np.linspace(0.6, 1.4, cells) if cells > 1 else 1, self.shares)
         return np.column_stack([1 - shares.sum(axis=1), shares])
 
-    def published(self, rng: np.random.Generator, sample: int) -> list[dict[str, Any]]:
+    def published(self, rng: np.random.Generator, draw: int) -> list[dict[str, Any]]:
         errors = rng.normal(0, np.sqrt(CORRELATION)) + rng.normal(0, np.sqrt(1 - CORRELATION), len(self.rr))
-        row, width = {"exposure": "x", "where": f"draw = {sample}"}, np.exp(1.959964 * self.se)
-        ratios = enumerate(self.rr * np.exp(self.se * errors), 1)
-        return [row | {"level": level, "rr": rr, "lower": rr / width, "upper": rr * width} for level, rr in ratios]
+        ratios, width = enumerate(self.rr * np.exp(self.se * errors), 10 * draw + 1), np.exp(1.959964 * self.se)
+        return [{"exposure": "x", "level": x, "rr": rr, "lower": rr / width, "upper": rr * width} for x, rr in ratios]
 
 
 WEAK, STRONG = Exposure((0.2,), (1.6,), 0.1), Exposure((0.28, 0.14), (4.0, 12.0), 0.1)
@@ -47,7 +46,6 @@ class Simulation:
     n: int  # in each cell
     cells: int = 1
     psus: int = 0
-    as_summary: bool = False
 
     @property
     def deaths(self) -> np.ndarray:
@@ -66,15 +64,13 @@ class Simulation:
         at_least = 1 - self.exposure.by_cell(self.cells).cumsum(axis=1)[cell, :-1]
         x = (rng.random((size, 1)) < at_least * effect[:, None]).sum(axis=1)
         design = {"stratum": psu // 2, "psu": psu, "w": np.exp(rng.normal(0, 0.7, size))}
-        return pl.DataFrame(design | {"draw": draw, "cell": cell, "x": x})
+        return pl.DataFrame(design | {"draw": draw, "cell": cell, "x": x + 10 * draw * (x > 0)})
 
     def analyse(self, rng: np.random.Generator, folder: Path) -> Any:
         data = self.people(rng)
         keys: dict[str, Any] = {"design": {"type": "survey", "weight": "w", "strata": "draw"}}
         if self.psus:
             keys["design"] |= {"strata": ["draw", "stratum"], "psu": "psu"}
-        if self.as_summary:
-            data, keys["design"] = _summary(data), {"type": "summary", "prevalence": "p", "se": "se"}
         if self.cells > 1:
             cell = np.tile(np.arange(self.cells), AT_ONCE)
             deaths = pl.DataFrame({"draw": np.arange(len(cell)) // self.cells, "cell": cell, "n": self.deaths[cell]})
@@ -86,24 +82,14 @@ class Simulation:
         return pafflow.estimate(data, model=None, risks=risks, exposure="x", by=["draw", "cell"], **keys)
 
 
-def _summary(people: pl.DataFrame) -> pl.DataFrame:
-    """Each level's weighted share, with its linearized SE."""
-    share, at_level = pl.col("w") / pl.col("w").sum(), pl.col("x") == pl.col("level")
-    p = (share * at_level).sum()
-    se = (((share * (at_level - p)) ** 2).sum() * pl.len() / (pl.len() - 1)).sqrt()
-    levels = people.join(people.select(level=pl.col("x").unique()), how="cross")
-    return levels.group_by("draw", "cell", "level").agg(p=p, se=se).rename({"level": "x"})
-
-
 STANDARD = (0.6, 0.3, 0.1)
 KINDS = {"RR 1.6": WEAK, "RRs 4 and 12": STRONG}
 SIMULATIONS = {
     **{f"{kind}, n = {n:,}": Simulation(each, n) for kind, each in KINDS.items() for n in (50, 150, 400, 2000)},
-    "RRs 4 and 12, 16 PSUs, n = 2,000": Simulation(STRONG, 2000, psus=16),
-    "RRs 4 and 12, as a summary, n = 1,000": Simulation(STRONG, 1000, as_summary=True),
+    **{f"RRs 4 and 12, {psus} PSUs, n = 1,200": Simulation(STRONG, 1200, psus=psus) for psus in (16, 60)},
     "RRs 4 and 12, 60 PSUs, n = 3 × 600": Simulation(STRONG, 600, cells=3, psus=60),
-    "RR 1.6, n = 20 × 30": Simulation(WEAK, 30, cells=20),
-    **{f"RRs 4 and 12, n = 20 × {n}": Simulation(STRONG, n, cells=20) for n in (10, 30, 100, 400)},
+    "RR 1.6, n = 16 × 30": Simulation(WEAK, 30, cells=16),
+    **{f"RRs 4 and 12, n = 16 × {n}": Simulation(STRONG, n, cells=16) for n in (30, 100, 300)},
 }
 
 
@@ -129,7 +115,7 @@ def study(name: str, samples: int) -> dict[str, dict[str, Any]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--samples", type=int, default=4000)
+    parser.add_argument("--samples", type=int, default=2000)
     parser.add_argument("words", nargs="*", default=[""], help="only the simulations whose names hold one of these")
     options = parser.parse_args()
     rows = [

@@ -23,7 +23,7 @@ from pafflow.tasks.results.remarks import Remark
 from pafflow.tasks.results.risks import RATIOS, RiskRemark
 from pafflow.tasks.risks.burden import load_registry, match_counts
 from pafflow.tasks.risks.estimates import RowFigures
-from pafflow.tasks.risks.exposures import find_reference, match_ratios, unused_ratios
+from pafflow.tasks.risks.exposures import find_reference, match_ratios, unused_ratios, with_codes
 from pafflow.tasks.risks.levin import cell_totals, multinomial, no_estimate
 from pafflow.tasks.risks.prevalences import as_shares, prevalence_columns
 from pafflow.tasks.risks.ratios import load_ratios
@@ -97,6 +97,7 @@ class PublishedRisks(Approach):
         links = tabulate_links(sample, plan, strata, EVERYONE)
         people, carried, notes = count_people(sample, cells, links), {}, ratios.notes()
         names = {alias: columns.name(alias) for alias in plan.variables}
+        plan, ratios = with_codes(plan, ratios, distinct, columns)
         references = {
             alias: find_reference(plan, alias, name, ratios.of(name), distinct[alias], unnamed=bool(self.summary))
             for alias, name in names.items()
@@ -188,7 +189,7 @@ class PublishedRisks(Approach):
             status=list(status),
             model=[None] * len(status),
             notes=list(notes),
-            warnings=[*patterns.notes, *patterns.warnings],
+            warnings=patterns.all_warnings,
             hidden=rows.hidden,
             why_hidden=Remark.SUPPRESSED if self.counts else RiskRemark.FEW_RESPONDENTS,
             columns=dict(rows.columns),

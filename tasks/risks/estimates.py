@@ -9,7 +9,7 @@ import numpy as np
 from pafflow.config.flags import Flags
 from pafflow.errors import listing
 from pafflow.notes import Note
-from pafflow.tasks.estimates.flags import UNEVEN
+from pafflow.tasks.estimates.flags import MOSTLY, UNEVEN
 from pafflow.tasks.estimates.groups import Group, under
 from pafflow.tasks.estimates.numbers import Numbers
 from pafflow.tasks.estimates.remarks import limit_notes
@@ -26,6 +26,8 @@ from pafflow.tasks.statistics.intervals import Measured, effective_cases, small_
 from pafflow.tasks.statistics.measures import paf
 from pafflow.tasks.statistics.obstacles import Obstacle
 
+MOST_BIAS = 0.3  # of a total, in SEs: docs/coverage.md
+FEW_PEOPLE = 10  # too few for a cell's own variance to show its bias
 _NEED_CASES = ("cases", "share_cases_missing", "share_thin", "bias_index", "crude_ratio")
 _NEED_FITS = ("log_ratio", "prevalence", "exposed_among_cases", "crude_paf")
 
@@ -105,6 +107,7 @@ class RowFigures:
             intervals={},
             **unknown,
         )
+        self.thin = self._thin(cells, value, variance - from_ratios, fractions.se)
         numbers.intervals = patterns.variance.add_limits(numbers, self.analysis)
         numbers.take_cases_as_exact()
         self.failed = failed > 0
@@ -114,6 +117,20 @@ class RowFigures:
             "variance_from_ratios": np.minimum(from_ratios / variance, 1) + 0 * value,
         }
         return numbers
+
+    def _thin(self, cells: CauseCells, value: Floats, sampling: Floats, se: Floats) -> Mask:
+        """The totals whose cells' biases, which add up while their errors cancel, are no longer small beside the SE.
+
+        PAF = 1 − 1/m is concave in the mean ratio m, so it is too low by var(m)/m³, which is var(PAF)/(1 − PAF).
+        """
+        of_cell = np.flatnonzero(self.kinds == Kind.CELL)
+        of_cell = of_cell[np.argsort([self.rows[row].cells[0] for row in of_cell])]
+        tiny = self._each([self.has_people and self.groups[row].tally.n < FEW_PEOPLE for row in of_cell])
+        parts = np.nan_to_num(np.stack([sampling[of_cell] / (1 - value[of_cell]), tiny, np.ones_like(tiny)], axis=1))
+        parts *= np.where(cells.enters & cells.has_paf, cells.count, 0)[:, None, None]
+        bias, in_tiny, cases = np.array([parts[row.cells].sum(axis=0) for row in self.rows]).swapaxes(0, 1)
+        several = np.array([[len(group.cells) > 1] for group in self.groups])
+        return several & ((bias > MOST_BIAS * se * cases) | (in_tiny > MOSTLY * cases))
 
     def _absent_years(self) -> list[list[str]]:
         """Only where `by` has the years: in pooled years, a state that skipped one still has all its cases."""
@@ -135,6 +152,7 @@ class RowFigures:
             Flag.FAILED_REPLICATES(): matters & self.failed,
             Flag.CELLS_WITHOUT_ESTIMATE(): numbers.estimable
             & (numbers.share_not_estimable > limits.max_share_not_estimable),
+            Flag.THIN_CELLS(): matters & self.thin,
             Flag.CELLS_DIFFER(): numbers.estimable & [[bool(absent)] for absent in numbers.absent],
             RiskFlag.LACKS_COUNTS(): lacks[:, None],
             RiskFlag.LOW_COUNTS(): self.too_low & ~np.isnan(numbers.weighted_cases),
@@ -156,6 +174,7 @@ class RowFigures:
         notes += [RiskRemark.BORROWS_PAF(borrowed, cells)] if borrowed else []
         if numbers.case_counts[row, target, 0] == 0 and not self.patterns.plan.targets[target].may_change_nothing:
             notes.append(RiskRemark.NOBODY_EXPOSED())
+        notes += [Remark.USE_FEWER_CELLS()] if self.thin[row, target] else []
         notes += limit_notes(self.patterns, numbers, row, target)
         if (years := numbers.years[row].pooled) > 1 and group.kind != Kind.STANDARDIZED:
             notes.append(RiskRemark.YEARLY_POPULATION(years))

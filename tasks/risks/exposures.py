@@ -1,6 +1,7 @@
 """Which ratio applies to each pattern of exposures, as observed and under each counterfactual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,12 +9,29 @@ from pafflow.errors import PafflowError, did_you_mean, listing, spell
 from pafflow.notes import Note
 from pafflow.tasks.formula.aliases import Columns
 from pafflow.tasks.formula.covariates import Covariates, Variable
+from pafflow.tasks.formula.labels import to_code
 from pafflow.tasks.formula.plan import Counterfactual, Plan
 from pafflow.tasks.results.risks import RiskRemark
 from pafflow.tasks.risks.levin import Doses, RiskModel
 from pafflow.tasks.risks.ratios import Ratio, Ratios
 from pafflow.tasks.risks.typed import Key, label_key
 from pafflow.tasks.statistics.arrays import Floats, Mask
+
+
+def with_codes(plan: Plan, ratios: Ratios, distinct: dict[str, np.ndarray], columns: Columns) -> tuple[Plan, Ratios]:
+    """Where `level`, `reference` or `set` has a label that Stata, SPSS or R keeps for a code, put the code."""
+    rows, references = list(ratios.rows), dict(plan.references)
+    for alias in filter(columns.value_labels.get, plan.variables):
+        name, levels = columns.name(alias), list(set(distinct[alias].tolist()))
+        code = partial(to_code, levels=levels, labels=columns.value_labels[alias], column=name)
+        for row in ratios.of(name):
+            rows[ratios.rows.index(row)] = replace(row, level=code(row.level, key="level"))
+        if alias in references:
+            references[alias] = code(references[alias], key="reference")
+        for new in filter(None, {changes.get(alias) for changes in plan.counterfactuals}):
+            if not np.ma.is_masked(distinct[new]):
+                distinct[new] = np.array([code(label, key="set") for label in distinct[new].tolist()], dtype=object)
+    return replace(plan, references=references), replace(ratios, rows=rows)
 
 
 def find_reference(plan: Plan, alias: str, name: str, rows: list[Ratio], seen: np.ndarray, unnamed: bool) -> Key:
@@ -70,7 +88,9 @@ class Exposure:
     def doses(self, values: Floats, when: str) -> Doses:
         ratios, causes = self.ratios, self.ratios.causes
         chosen = np.full((len(causes), len(values)), len(ratios.rows))
-        for row in self.rows:
+        for index, row in enumerate(ratios.rows):
+            if row.exposure.lower() != self.name.lower():
+                continue
             own = chosen[causes.index(row.cause)]
             match = self.applies[row.where] & (self.is_amount or values == self.levels.get(_level(row), -1))
             for pattern in np.flatnonzero(match & (own < len(ratios.rows)))[:1]:
@@ -78,7 +98,7 @@ class Exposure:
                     f"{ratios.origin}: {ratios.rows[own[pattern]].place} and {row.place} both give a ratio for "
                     f"{self._who(values, pattern, row.cause)}. Remove one, or tell them apart by `where`."
                 )
-            own[match] = ratios.rows.index(row)
+            own[match] = index
         if self.is_amount:
             amount = values - self.code(np.array([self.reference], dtype=object))
             exempt = amount == 0

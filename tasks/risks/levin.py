@@ -84,8 +84,11 @@ def _of_cause(design: Estimate, cause: int, model: RiskModel, slopes: Floats) ->
     sampling[..., [POPULATION, ATTRIBUTABLE]] = design.deviations[..., [0, 1 + cause]]
     value[:, [POPULATION, ATTRIBUTABLE]], value[:, CASES] = design.value[:, [0, 1 + cause]], 1
     at = design.keys.searchsorted(SHARED)  # keys stay sorted
-    parts = ((design.keys, keys), (design.scale, scale), (sampling, ratios))
-    return Estimate(value, *(np.concatenate([theirs[:at], ours, theirs[at:]]) for theirs, ours in parts))
+
+    def among(theirs: np.ndarray, ours: np.ndarray) -> np.ndarray:
+        return np.concatenate([theirs[:at], ours, theirs[at:]])
+
+    return Estimate(value, among(design.keys, keys), among(design.scale, scale), among(sampling, ratios))
 
 
 def no_estimate(targets: int) -> Estimate:

@@ -2,7 +2,9 @@
 
 from math import log
 
+import pandas as pd
 import polars as pl
+import pyreadstat
 import pytest
 from published import published, quarter_exposed
 from studies import row
@@ -100,6 +102,16 @@ def test_levels_scenarios_and_a_baseline_row():
     quit_ = {"name": "quit", "set": {"x": "if(x = 'current', 'former', x)"}, "reach": 0.5}
     results = smoking([*LEVELS, {"exposure": "x", "level": "Never", "rr": "Ref."}], reference={}, scenario=[quit_])
     assert results.estimates["paf"].to_list() == pytest.approx([1 - 2000 / 5200, 0.5 * 300 * 8 / 5200])
+
+
+def test_levels_by_their_labels(tmp_path):
+    table = pd.DataFrame(SMOKING | {"x": [3, 2, 1] * 2})
+    pyreadstat.write_dta(
+        table, tmp_path / "s.dta", variable_value_labels={"x": {1: "Current", 2: "Former", 3: "Never"}}
+    )
+    quit_ = {"name": "all former", "set": {"x": "'former'"}}
+    results = smoking(LEVELS, tmp_path / "s.dta", scenario=[quit_])
+    assert results.estimates["paf"].to_list() == pytest.approx([1 - 2000 / 5200, 1 - 4000 / 5200])
 
 
 def test_where_chooses_the_ratio_and_null_leaves_people_out():

@@ -53,6 +53,39 @@ def test_an_export_without_its_suppressed_rows_says_so(tmp_path):
     assert "leaves out suppressed rows" in row(states(path), g="2")["note"]
 
 
+def test_an_export_that_did_hide_rows_is_flagged(tmp_path):
+    footer = [*FOOTER, "Messages:", "2. Rows with suppressed Deaths are hidden. Use Quick Options"]
+    path = wonder(tmp_path / "deaths.txt", HEADER, ROWS[:4], footer=footer)
+    assert row(states(path), g="2")["flag"] == "counts may be too low"
+    assert row(states(path, where="Year = 2018"), g="2")["flag"] is None
+
+
+def test_text_among_years_says_what_to_write(tmp_path):
+    path = wonder(tmp_path / "deaths.txt", HEADER, [*ROWS, ["", "Guam", "66", "2024 (provisional)", 17, 1.5]])
+    with pytest.raises(PafflowError, match=r"write CAST\(Year AS VARCHAR\) for it"):
+        states(path, where="Year = 2018")
+
+
+def test_totals_say_when_the_survey_has_nobody_for_a_count(tmp_path):
+    table = {"g": [*"aabbaa"], "h": [*"uuuuvv"], "x": [1, 0] * 3, "n": 500}
+    deaths = burden(tmp_path, {"g": [*"abab"], "h": [*"uuvv"], "deaths": [20, 40, 50, 60]})
+    keys = {"by": ["g", "h"], "rollup": ["g", "h"], "standardize": {"h": {"u": 1, "v": 1}}}
+    results = published(table, [{"exposure": "x", "rr": "5 (4-6.25)"}], count="n", burden=deaths, **keys)
+    flagged = results.estimates.filter(pl.col("flag") == "lacks the counts of some cells")
+    lacking = [("b", "All"), ("b", "Standardized"), ("All", "v"), ("All", "All"), ("All", "Standardized")]
+    assert flagged.select("g", "h").rows() == lacking
+    assert flagged["note"].str.contains("1 subgroups in which the survey has nobody").all()
+    assert any("with 60 cases" in note and "b / v" in note for note in results.notes)
+
+
+@pytest.mark.parametrize(("people", "thin"), [((3, 9), True), ((1, 0), True), ((100, 300), False)])
+def test_a_total_of_thin_cells_is_flagged(tmp_path, people, thin):
+    table = pl.DataFrame({"g": range(50)}).join(pl.DataFrame({"x": [1, 0], "n": people}), how="cross")
+    deaths, risks = burden(tmp_path, {"g": range(50), "deaths": 100}), [{"exposure": "x", "rr": "10 (8-12.5)"}]
+    total = row(published(table, risks, count="n", by="g", rollup="g", burden=deaths), g="All")
+    assert total["flag"] == ("a total of thin cells" if thin else None)
+
+
 def test_bands_are_never_split(tmp_path):
     deaths = burden(tmp_path, {"g": ["15–24", "25–44", "45-64"], "deaths": [12, 30, 50]})
     results = quarter_exposed("18-24", "25-44", "45-64", rollup="g", burden=deaths)
