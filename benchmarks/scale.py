@@ -1,13 +1,10 @@
 """Time and peak memory at 1 and 10 times the size, on synthetic data, with --direct --no-report.
 
-python benchmarks/scale.py [WORD...]    only the jobs whose names hold one of the words
-
-With PAFFLOW_BEFORE naming a folder that holds another version's checkout as `pafflow`, that version runs each job too.
+python benchmarks/scale.py [WORD...] [--against COMMIT]
 """
 
-import os
+import argparse
 import shutil
-import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from measuring import measure, run_pafflow
+from measuring import checked_out, measure, run_pafflow
 from scipy.special import expit
 
 from pafflow.data import synthetic
@@ -106,10 +103,13 @@ JOBS: dict[str, Job] = {
 
 
 def main() -> None:
-    words = sys.argv[1:] or [""]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", default=[""], help="only the jobs whose names hold one of them")
+    parser.add_argument("--against", metavar="COMMIT", help="also run each job with this commit")
+    options = parser.parse_args()
     print("| job | small | large | time ratio |\n| --- | --- | --- | --- |")
     for name, job in JOBS.items():
-        if not any(word in name for word in words):
+        if not any(word in name for word in options.words):
             continue
         ours, before, clogit = [], [], []
         for times in (1, 10):
@@ -118,13 +118,13 @@ def main() -> None:
                 data.write_parquet(folder / "data.parquet")
                 (folder / "job.toml").write_text(config)
                 ours.append(run_pafflow(folder / "job.toml", "--direct", "--no-report"))
-                if other := os.environ.get("PAFFLOW_BEFORE"):
+                if options.against:
                     flags = ("--direct", "--no-report", "--out", str(folder / "before"))
-                    before.append(run_pafflow(folder / "job.toml", *flags, PYTHONPATH=other))
+                    before.append(run_pafflow(folder / "job.toml", *flags, **checked_out(options.against, folder)))
                 if "set" in data.columns and shutil.which("Rscript"):
                     data.write_csv(folder / "data.csv")
                     clogit.append(measure("Rscript", Path(__file__).with_name("peer_clogit.R"), folder / "data.csv"))
-        rows = {name: ours, "the same in the other version": before, "the same in R's `clogit`, the fit alone": clogit}
+        rows = {name: ours, f"the same at {options.against}": before, "the same in R's `clogit`, the fit alone": clogit}
         for label, costs in rows.items():
             if costs:
                 print(f"| {label} | {costs[0]} | {costs[1]} | {costs[1].seconds / costs[0].seconds:.1f} |", flush=True)
