@@ -11,7 +11,7 @@ from pafflow.errors import PafflowError
 from pafflow.tasks.reporting.states import STATES
 
 PACKAGE = Path(__file__).parent.parent
-STUDIES = ("synthetic-states", "synthetic-deaths", "survey", "case-control", "matched", "two-phase")
+STUDIES = ("synthetic-states", "synthetic-deaths", "survey", "cohort", "case-control", "matched", "two-phase")
 MARK = ".pafflow-demo"
 SURVEY = "data/synthetic_brfss.parquet"
 
