@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar
 from pafflow.errors import PafflowError, did_you_mean
 
 if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
     from pafflow.terminal.interactive import PafResults
 
 File = str | PathLike[str]
@@ -87,7 +90,7 @@ def estimate(
     smooth: Names | None = None,
     times: float | Sequence[float] | None = None,
     competing: str | None = None,
-    risks: File | Keys | Sequence[Keys] | None = None,
+    risks: "File | Keys | Sequence[Keys] | pd.DataFrame | pl.DataFrame | None" = None,
     burden: Keys | None = None,
     risk_correlation: float | None = None,
     # [data]
@@ -144,6 +147,16 @@ def estimate(
         given["path"] = data
     if isinstance(design, str):
         given["design"] = {"type": design}
+    if "risks" in given:
+        given["risks"] = _as_rows(risks)
     analysis, files = ({key: given.pop(key) for key in each.model_fields if key in given} for each in (Analysis, Data))
     config = build_config({**given, "data": files, "analysis": [analysis]}, Path.cwd(), "pafflow.estimate")
     return PafResults(**vars(analyse(config, Runner(), frame=None if is_path else data)))
+
+
+def _as_rows(table: Any) -> Any:
+    if hasattr(table, "to_dicts"):  # polars
+        return table.fill_nan(None).to_dicts()
+    if hasattr(table, "notna"):  # pandas
+        return table.astype(object).where(table.notna(), None).to_dict("records")
+    return table

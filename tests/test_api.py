@@ -7,6 +7,7 @@ import tomllib
 
 import jsonschema
 import pandas as pd
+import polars as pl
 import pytest
 from operating import CONFIG, TABLES, project
 
@@ -67,6 +68,14 @@ def test_pandas_frames_keep_their_types_and_the_suppression(counts):
     assert results.to_pandas("contrasts").shape == (0, results.contrasts.width)
     with pytest.raises(pafflow.PafflowError, match="no table `unsuppressed`"):
         results.to_pandas("unsuppressed")
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_published_ratios_may_be_a_frame(counts, frame):
+    """Half are exposed, so with a ratio of 3 Levin's formula gives 1/2."""
+    risks = frame({"exposure": ["x"], "rr": [3], "per": [float("nan")], "source": [None]})
+    results = pafflow.estimate(counts, risks=risks, exposure="x", design="cohort", count="people")
+    assert results.estimates["paf"].to_list() == pytest.approx([0.5])
 
 
 def test_results_survive_pickling(counts):
