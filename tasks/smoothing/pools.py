@@ -18,7 +18,7 @@ from pafflow.tasks.smoothing.numerics.posterior import Posterior, find_posterior
 from pafflow.tasks.smoothing.numerics.spread import Spread
 from pafflow.tasks.statistics.arrays import Floats
 from pafflow.tasks.statistics.cell import Cell, Target
-from pafflow.tasks.statistics.estimate import Estimate
+from pafflow.tasks.statistics.estimate import CLUSTERS, REPLICATES, Estimate
 from pafflow.tasks.statistics.estimators import ATTRIBUTABLE, CASES, EXPOSED_CASES, POPULATION, TOTALS
 from pafflow.tasks.statistics.models.fit import Attempt, Fit, choose_fit
 from pafflow.tasks.statistics.obstacles import Obstacle
@@ -75,7 +75,7 @@ class _Smoother:
             if self.patterns.replicates or (
                 self.patterns.study.sampling.psu and (self.patterns.links.cluster >= 0).any()
             ):
-                clustering, scores = clustering_effect(pool, shares, a, self.patterns.variance.of_totals)
+                clustering, scores = clustering_effect(pool, shares, a, self._of_totals)
                 effect *= clustering
             if posterior := find_posterior(pool, fit, directions, effect):
                 limits, ratios = RiskLimits(fit), [self._one_ratio(fit, target) for target in self.targets]
@@ -178,7 +178,7 @@ class _Smoother:
         values = np.zeros((len(case), len(self.targets), TOTALS))
         values[..., POPULATION], values[..., CASES], values[..., EXPOSED_CASES] = 1.0, case, case * exposed
         values[..., ATTRIBUTABLE] = case * np.nan_to_num(paf) + rows.weight @ case * influence
-        totals = compress(self.patterns.variance.of_totals(cell, values))
+        totals = compress(self._of_totals(cell, values))
         totals.value[:, ATTRIBUTABLE:] = np.nan  # a crude PAF from thin cells is no match for a smoothed one
         totals.value[:, ATTRIBUTABLE] = paf * totals.value[:, CASES]
 
@@ -196,6 +196,13 @@ class _Smoother:
             pattern_totals=by_pattern,
         )
         return SmoothedCell(cell.index, result, rows.n @ exposed)
+
+    def _of_totals(self, cell: Cell, values: Floats) -> Estimate:
+        """Replicates count as linear deviations: one that drops a thin cell's few cases would have a wild PAF."""
+        totals = self.patterns.variance.of_totals(cell, values)
+        return replace(
+            totals, keys=np.where(totals.keys < REPLICATES, totals.keys, totals.keys - REPLICATES + CLUSTERS)
+        )
 
     @staticmethod
     def _in_pool(obstacle: Note) -> Note:

@@ -5,6 +5,7 @@ import numpy as np
 from pafflow.config.flags import Flags
 from pafflow.notes import Note
 from pafflow.tasks.estimates.flags import UNEVEN
+from pafflow.tasks.estimates.numbers import Numbers
 from pafflow.tasks.estimates.summary import Estimates
 from pafflow.tasks.results.remarks import FEW_CASES, Flag, Remark
 from pafflow.tasks.results.smoothing import FEW_EXPOSED_PEOPLE, FEW_NEIGHBOURS, SmoothFlag, SmoothRemark
@@ -47,7 +48,7 @@ def describe_smoothed(
     _note(estimates, SmoothRemark.NO_CASES(), estimated & caseless)
     _note(estimates, SmoothRemark.ROUGH_COUNT(), estimated & ~caseless & (numbers.cases < FEW_CASES))
     _note(estimates, SmoothRemark.NOBODY_EXPOSED(), unexposed)
-    _tidy(estimates, caseless, unexposed)
+    _tidy(numbers, direct.numbers, caseless, unexposed)
 
     paf = direct.numbers.paf
     estimates.columns = {
@@ -91,13 +92,12 @@ def _note(estimates: Estimates, note: Note, rows: Mask) -> None:
         estimates.notes[row].append(note)
 
 
-def _tidy(estimates: Estimates, caseless: Mask, unexposed: Mask) -> None:
+def _tidy(numbers: Numbers, direct: Numbers, caseless: Mask, unexposed: Mask) -> None:
     """Take out the risk that stood in for no cases, and limits that would pass for certainty."""
-    numbers = estimates.numbers
-    prevalence, count, paf = numbers.prevalence, numbers.attributable, numbers.paf
-    for each in (numbers.weighted_cases, prevalence.value, prevalence.se, count.value):
-        each[caseless] *= 0
-    numbers.exposed_among_cases.blank(caseless)
+    numbers.weighted_cases, numbers.prevalence = direct.weighted_cases, direct.prevalence
+    numbers.exposed_among_cases = direct.exposed_among_cases
+    count, paf = numbers.attributable, numbers.paf
+    count.value[caseless] *= 0
     for each in (count.se, count.lower, count.upper):
         each[caseless | unexposed] = np.nan
     for each in (paf.se, paf.lower, paf.upper, *(limit for both in numbers.intervals.values() for limit in both)):

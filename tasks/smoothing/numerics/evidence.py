@@ -62,7 +62,7 @@ def gather_evidence(
     # For each weighted case. Along the departures, the likelihood is scaled to the curvature I V⁻¹ I.
     ridge = RIDGE * np.eye(a.shape[1])
     information, cross = pool.products(shares, a, a) + ridge, pool.products(shares, a, z)
-    variance = pool.products(noise, a, a) * np.sqrt(np.outer(effect, effect))
+    variance = _inflated(pool.products(noise, a, a), effect)
     inverse = np.linalg.inv(variance + ridge / np.where(plain > 0, plain, 1.0)[:, None, None])
     worth, score = information @ inverse, pool.sums(residual[:, None] * a)
 
@@ -80,6 +80,13 @@ def gather_evidence(
         + np.tensordot(beyond, cases * cross, axes),
         worth=worth,
     )
+
+
+def _inflated(variance: Floats, effect: Floats) -> Floats:
+    """√V diag(effect) √V. Scaling V's rows would turn it, and a cell that lacks a level would then seem certain."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(variance))
+    root = (vectors * np.sqrt(np.maximum(values, 0.0))[:, None]) @ vectors.swapaxes(1, 2)
+    return (root * effect) @ root
 
 
 def apply(matrices: Floats, vectors: Floats) -> Floats:

@@ -7,7 +7,8 @@ import numpy as np
 from pafflow.tasks.smoothing.numerics.evidence import Evidence
 from pafflow.tasks.statistics.arrays import Floats
 
-PRIOR_SD = 0.5  # of the half-normal
+# τ² is exponential. A half-normal τ of the same mean square peaks at 0, and weak data then give short intervals.
+PRIOR_MEAN = 0.5**2
 GREATEST = 5.0
 NODES = 32
 NEGLIGIBLE = 14  # in log density, below its peak
@@ -43,7 +44,7 @@ def integrate_spread(evidence: Evidence, prior: Floats, direction: int) -> Sprea
         slope = shared_score - (variance * score) @ cross
         step = np.linalg.solve(curvature, slope[..., None])[..., 0]
         fit = np.log(kept).sum(axis=1) + variance @ score**2 + (slope * step).sum(axis=1)
-        log_density = (fit - np.linalg.slogdet(curvature)[1] - (tau / PRIOR_SD) ** 2) / 2
+        log_density = (fit - np.linalg.slogdet(curvature)[1]) / 2 + np.log(tau) - tau**2 / PRIOR_MEAN
         (held,) = (log_density > log_density.max() - NEGLIGIBLE).nonzero()
         if not held.size or held[-1] - held[0] >= NODES / 2:
             break
