@@ -22,3 +22,5 @@ class FollowUp(Code):
     POOLED = "counts are for the average population of {} surveys, over its follow-up, and are not events a year{}"
     NO_COMPETING_EVENTS = "`{}` marks no competing event among the people analysed"
     COMPETING_WITHOUT_TIMES = "`competing` changes only the PAFs at `times`, and there are none"
+    OTHER_UNIT = "follow-up runs to {:,.10g}: check that `times` are in the same unit"
+    EPISODES = "the rows of each cluster look like one person's episodes, so `n` and `prevalence` count episodes"

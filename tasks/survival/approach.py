@@ -12,14 +12,13 @@ from pafflow.tasks.estimates.summary import Estimates
 from pafflow.tasks.fitting.cell_result import CellResult, Method
 from pafflow.tasks.formula.aliases import Columns
 from pafflow.tasks.formula.plan import Plan
-from pafflow.tasks.results.follow_up import FollowUp
 from pafflow.tasks.sampling.loader import Loader
 from pafflow.tasks.sampling.patterns import Patterns
 from pafflow.tasks.sampling.source import Source
 from pafflow.tasks.statistics.arrays import Ints, run_starts, run_sums
-from pafflow.tasks.survival.cox import COMPETING, Cox
+from pafflow.tasks.survival.cox import Cox
 from pafflow.tasks.survival.estimator import CoxEstimator
-from pafflow.tasks.survival.follow_up import check_rows, check_work, code_follow_up, same_covariates
+from pafflow.tasks.survival.follow_up import check_rows, check_work, code_follow_up, doubts, same_covariates
 from pafflow.tasks.survival.formula import parse_survival, plan_follow_up
 from pafflow.tasks.survival.remarks import add_remarks
 from pafflow.tasks.survival.uncertainty import CoxVariance
@@ -36,18 +35,13 @@ class TimeToEvent(Approach):
         check_rows(source.sample, plan)
         patterns, analysis = code_follow_up(super().tabulate(source, plan)), plan.analysis
         check_work(patterns)
-        warnings = list(patterns.warnings)
-        if analysis.competing and not analysis.times:
-            warnings.append(str(FollowUp.COMPETING_WITHOUT_TIMES()))
-        elif analysis.competing and not patterns.carried[COMPETING].any():
-            warnings.append(str(FollowUp.NO_COMPETING_EVENTS(analysis.competing)))
         # A fallback such as `- age` is spelt out from its terms, and the strata are not among those.
         strata = "".join(f" + strata({name})" for name in parse_survival(analysis.model).strata)
         models = [
             model if "~" in formula.text else replace(model, text=model.text + strata)
             for model, formula in zip(patterns.models, plan.formulas, strict=True)
         ]
-        return replace(patterns, models=models, warnings=warnings)
+        return replace(patterns, models=models, warnings=[*patterns.warnings, *doubts(patterns)])
 
     def method(self, patterns: Patterns) -> Method:
         targets = patterns.plan.targets

@@ -1,19 +1,23 @@
 """People's times and events: checked in SQL, then coded for the likelihood."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pafflow.errors import PafflowError
+from pafflow.notes import Note
 from pafflow.tasks.formula.plan import Plan
+from pafflow.tasks.results.follow_up import FollowUp
 from pafflow.tasks.sampling.outcome import case_condition
 from pafflow.tasks.sampling.patterns import Patterns
 from pafflow.tasks.sampling.sample import Sample
-from pafflow.tasks.statistics.arrays import Floats, run_index, run_starts
+from pafflow.tasks.statistics.arrays import Floats, Ints, run_index, run_starts
 from pafflow.tasks.survival.cox import COMPETING, ENTRY, EXIT, STRATUM
 
 ROUNDING = 1e-12  # times this close, as a share of their size, are tied: 0.1 + 0.2 is 0.3
-MOST_STEPS = 5e10  # replicates × patterns × event times, with competing events
+MOST_STEPS = 5e10  # a step is one pattern at one event time, in one replicate: about 20 minutes in all
+STEPS_A_FIT, STEPS_A_ROW = 100_000, 40  # what a refit costs, for each target
 
 
 def check_rows(sample: Sample, plan: Plan) -> None:
@@ -23,7 +27,10 @@ def check_rows(sample: Sample, plan: Plan) -> None:
         sample.refuse_first(alias, f"({fault}) AND {design.where} AND {design.weight} > 0 AND {design.count} > 0", fix)
 
     if plan.analysis.case is None:
-        fix = "An event is 1, and censoring 0. Otherwise say which value marks an event: R's 1 and 2 need `case = 2`."
+        fix = (
+            "An event is 1, and censoring 0. Otherwise say which value marks an event: R's 1 and 2 need `case = 2`. "
+            "Other kinds of event go in a variable of their own, which `competing` names."
+        )
         refuse(plan.outcome, f"{plan.outcome}::VARCHAR NOT IN ('0.0', '-0.0', '1.0')", fix)
     event, _ = case_condition(sample, plan.outcome, plan.analysis.case)
     for time in (carried[role] for role in (ENTRY, EXIT) if role in carried):
@@ -70,26 +77,58 @@ def _tie(times: Floats, wanted: Floats) -> Floats:
     return tied[run[place[: len(times)]]]
 
 
+def doubts(patterns: Patterns) -> Iterator[Note]:
+    analysis, carried = patterns.plan.analysis, patterns.carried
+    if analysis.competing and not analysis.times:
+        yield FollowUp.COMPETING_WITHOUT_TIMES()
+    elif analysis.competing and not carried[COMPETING].any():
+        yield FollowUp.NO_COMPETING_EVENTS(analysis.competing)
+    last = carried[EXIT].max()
+    if analysis.times and (max(analysis.times) < last / 100 or min(analysis.times) > last):
+        yield FollowUp.OTHER_UNIT(float(last))
+    if _has_episodes(patterns):
+        if analysis.times:
+            raise PafflowError(
+                "each cluster's rows follow one another in time, as one person's episodes do. A risk at `times` needs "
+                "one row for each person, with covariates that do not change. Remove `times`: the overall PAF is valid."
+            )
+        yield FollowUp.EPISODES()
+
+
+def _has_episodes(patterns: Patterns) -> bool:
+    """Whether no cluster has two rows at risk at once, and some go on where they left off."""
+    links = patterns.links[patterns.links.cluster >= 0]
+    entry, leaving = (patterns.carried[role][links.covariate] for role in (ENTRY, EXIT))
+    order = np.lexsort([leaving, entry, links.cluster])
+    waits = (entry[order][1:] - leaving[order][:-1])[np.diff(links.cluster[order]) == 0]
+    return bool((waits >= 0).all() and (waits == 0).any() and (links.n == 1).all())
+
+
 def check_work(patterns: Patterns) -> None:
-    """With competing events each replicate goes through every pattern and event time."""
-    links, analysis, carried = patterns.links, patterns.plan.analysis, patterns.carried
-    if not (analysis.times and carried[COMPETING].any() and (patterns.psu_groups or patterns.replicates)):
+    """Each replicate is a refit and, with competing events, goes through every pattern at every event time."""
+    links, plan, carried = patterns.links, patterns.plan, patterns.carried
+    groups, replicates, times = patterns.psu_groups, patterns.replicates, plan.analysis.times
+    if not (groups or replicates):
         return
-    steps, covariates = 0, same_covariates(patterns)
+    refits = risks = 0
+    covariates, has_competing = same_covariates(patterns), bool(times and carried[COMPETING].any())
     for rows in np.split(np.arange(len(links.cell)), run_starts(links.cell)[1:]):
-        events = carried[EXIT][links.covariate[rows][links.is_case[rows]]]
-        sets = len(patterns.replicates.scale) if patterns.replicates else 0
-        sets += len(np.unique(patterns.psu_groups.of_link[rows])) if patterns.psu_groups else 0
-        kinds = len(np.unique(covariates[links.covariate[rows]]))
-        steps += sets * kinds * len(np.unique(events[events <= max(analysis.times)]))
-    if steps * (1 + len(patterns.plan.counterfactuals)) > MOST_STEPS:
+        sets = len(np.unique(groups.of_link[rows])) if groups else len(replicates.scale) if replicates else 0
+        refits += sets * (STEPS_A_FIT + STEPS_A_ROW * len(rows)) * len(plan.targets)
+        if has_competing:
+            events = carried[EXIT][links.covariate[rows][links.is_case[rows]]]
+            kinds = len(np.unique(covariates[links.covariate[rows]])) * (1 + len(plan.counterfactuals))
+            risks += sets * kinds * len(np.unique(events[events <= max(times)]))
+    if groups and refits + risks > MOST_STEPS:
+        raise PafflowError('the jackknife would take too long over so many Cox models. Use variance = "taylor".')
+    if risks > MOST_STEPS:
         raise PafflowError(
-            "with competing events, refitting for every replicate would take too long. Round the times or the "
-            'continuous covariates or, if the design allows it, use variance = "taylor".'
+            "with competing events, so many replicates would take too long. Round the times, or the continuous "
+            "covariates, in [variables]."
         )
 
 
-def same_covariates(patterns: Patterns) -> np.ndarray:
+def same_covariates(patterns: Patterns) -> Ints:
     """For each pattern, the first that differs from it in follow-up alone. SQL sorted them by their covariates."""
     covariates = patterns.covariates
     changed = [new for changes in covariates.counterfactuals for new in changes.values()]

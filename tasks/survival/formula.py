@@ -48,6 +48,8 @@ def parse_survival(text: str) -> SurvivalFormula:
     if len({name.lower() for name in names.values()}) < len(names):
         raise PafflowError(f"in `{text}`, `Surv()` names one column twice.")
     terms, strata = _take_strata(found["terms"])
+    if re.search(r"(?<![\w.])cluster\s*\(", re.sub(r"`[^`]*`", "", terms)):
+        raise PafflowError(f"in `{text}`, leave out `cluster()`. In [design], give a cohort's `cluster` or a `psu`.")
     if not terms.strip():
         raise PafflowError(f"`{text}` has no term besides `strata()`. Add the exposure.")
     return SurvivalFormula([names[slot] for slot in slots[:-1]], names["event"], strata, terms)
@@ -80,6 +82,8 @@ def plan_follow_up(analysis: Analysis, columns: Columns) -> Plan:
     known_later = {name.lower() for name in (model.times[-1], model.event, analysis.competing or "")}
     for name in (name for name in [*map(columns.name, plan.variables), *model.strata] if name.lower() in known_later):
         raise PafflowError(f"`{name}` is part of the outcome, so it cannot be on the right of `{analysis.model}`.")
+    for name in (name for name in analysis.by if name.lower() in known_later):
+        raise PafflowError(f"`{name}` is part of the outcome, so it cannot be in `by`. For periods, give `times`.")
 
     texts = [" ".join(text.split()) for text in [analysis.model, *analysis.fallback]]
     return replace(
