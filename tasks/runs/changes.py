@@ -62,9 +62,9 @@ def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict):
         for name, item in value.items():
             yield from _leaves(item, f"{key}.{name}" if key else name)
-    elif isinstance(value, list) and value and all(isinstance(item, dict) and "name" in item for item in value):
-        for item in value:
-            yield from _leaves(item, f"{key}[{item['name']}]")
+    elif isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+        for number, item in enumerate(value, 1):
+            yield from _leaves(item, f"{key}[{item.get('name', number)}]")
     elif value is not None and value != []:
         yield key, value
 

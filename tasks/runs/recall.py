@@ -3,7 +3,10 @@
 import os
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from pafflow.config.load import map_paths
+from pafflow.config.messages import explain
 from pafflow.config.schema import Config
 from pafflow.errors import PafflowError
 from pafflow.tasks.files.paths import expand, fingerprint
@@ -15,8 +18,8 @@ def recall_config(folder: Path, manifest: Manifest) -> Config:
         raise PafflowError(f"{folder} was made from a frame in memory, so there is no file to read again.")
     try:
         config = Config.model_validate(manifest.config)
-    except ValueError as error:
-        raise PafflowError(f"The config in {folder / MANIFEST} is damaged, or from a later pafflow: {error}") from None
+    except ValidationError as error:
+        raise explain(error, manifest.config, f"{folder / MANIFEST} (damaged, or from a later pafflow)") from None
     # Where the results are now serves a project that moved whole. Where they were serves results that moved alone.
     bases = list(dict.fromkeys([folder.resolve(), *([Path(manifest.folder)] if manifest.folder else [])]))
     found = {Path(file["path"]): _find(file["path"], file["sha256"], bases) for file in manifest.inputs}
@@ -34,10 +37,8 @@ def recall_config(folder: Path, manifest: Manifest) -> Config:
         return [files[path] for path in order if path in files and path != layout]
 
     layout = found[config.data.layout].resolve() if config.data.layout in found else None
-    recalled = map_paths(config, lambda path: as_recorded(path)[0])
+    recalled = map_paths(config, lambda pattern: _as_one(pattern, as_recorded(pattern), bases))
     recalled.data.path = [path for pattern in config.data.path for path in as_recorded(pattern)]
-    if config.data.join and recalled.data.join:
-        recalled.data.join.paths = [_joined(pattern, as_recorded(pattern), bases) for pattern in config.data.join.paths]
     return recalled
 
 
@@ -52,8 +53,8 @@ def _matches(pattern: Path, layout: Path | None) -> list[Path]:
         return []
 
 
-def _joined(pattern: Path, files: list[Path], bases: list[Path]) -> Path:
-    """The files of one glob are stacked before they are joined, so the glob has to stay one entry."""
+def _as_one(pattern: Path, files: list[Path], bases: list[Path]) -> Path:
+    """A glob in `join` or for a side table stacks its files, so it has to stay one path."""
     if len(files) == 1:
         return files[0]
     return next((path for base in bases if files[0] in _matches(path := _from(base, pattern), None)), files[0])

@@ -74,6 +74,14 @@ def test_a_rerun_says_which_input_is_missing(finished):
     assert "not a pafflow result folder" in pafflow("rerun", finished, status=2).stderr
 
 
+def test_a_rerun_names_a_key_of_a_later_pafflow(finished):
+    path = finished / "out" / "manifest.json"
+    path.write_text(path.read_text().replace('"title"', '"colour"'))
+    said = pafflow("rerun", finished / "out", status=2).stderr
+    assert "from a later pafflow" in said
+    assert "unknown key `colour`" in said
+
+
 def test_a_rerun_notices_an_edited_number(finished):
     path = finished / "out" / "estimates.csv"
     path.write_bytes(path.read_bytes().replace(b"north,200,40,", b"north,200,41,"))
