@@ -17,7 +17,7 @@ import pafflow
 from pafflow import api
 from pafflow.cli import app
 from pafflow.commands.demo_files import lay_out
-from pafflow.config.flags import FOR_CASE_CONTROL, Flags
+from pafflow.config.flags import FOR_CASE_CONTROL, FOR_COHORTS, Flags
 from pafflow.notes import Code
 from pafflow.tasks.results.schema import COLUMNS
 from pafflow.terminal import interactive
@@ -83,7 +83,8 @@ def test_every_config_key_is_documented():
     keys = {key for table in [SCHEMA, *SCHEMA["$defs"].values()] for key in table["properties"]}
     assert keys <= set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", page("config")))))
     for key, field in Flags.model_fields.items():
-        assert f"| `{key}` | {field.default} | {FOR_CASE_CONTROL.get(key, field.default)} |" in page("config")
+        defaults = " | ".join(str(own.get(key, field.default)) for own in ({}, FOR_COHORTS, FOR_CASE_CONTROL))
+        assert f"| `{key}` | {defaults} |" in page("config")
 
 
 def test_every_column_and_flag_is_documented():
