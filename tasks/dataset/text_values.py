@@ -152,6 +152,10 @@ def _stray(stacked: Stacked, name: str, word: str, number: str, found: Contents)
     fix = f"If it means missing, say so in [data]: missing = [{toml_text(value[:60])}]."
     if re.match(r"(?i)(grand |sub)?(total|sum)\b", value):
         fix = "If that row is a total of others, remove it."
+    elif value.lower() == name.lower():
+        fix = "That row repeats the header. Remove it, or if another table starts there, move that table."
+    elif re.fullmatch(r"[-\d.,]+ ?[*†‡§]+", value):
+        fix = "Remove the footnote's mark, and keep the number."
     elif row == 1 and found.word_rows == len(stacked.files) and not found.words_with_digits:
         fix = f"If that row is a second row of the header, remove it. {fix}"
     elif found.almost_numbers and "," in value:

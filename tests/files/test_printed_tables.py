@@ -116,6 +116,23 @@ def test_a_level_that_only_sounds_like_a_total_stays(name):
     assert table(saved(name, [NAMES, *rows])) == (rows, "")
 
 
+@pytest.mark.parametrize("label", ["Combined", "Crude", "Pooled data", "United States"])
+def test_a_margin_by_another_name_is_left_out_only_if_it_adds_up(label):
+    margin = [[label, *row] for row in MARGIN]
+    rows, note = table(saved("a.csv", [NAMES, *margin, *ROWS]))
+    assert rows == ROWS and "totals were left out" in note
+    margin[0][-1] += 1
+    assert table(saved("a.csv", [NAMES, *margin, *ROWS])) == ([*margin, *ROWS], "")
+
+
+@either
+def test_a_repeated_header_or_a_footnotes_mark_is_not_called_missing(name):
+    with refused("row 5", "repeats the header"):
+        table(saved(name, [NAMES, *YOUNG, NAMES, *OLD]))
+    with refused("`70*`", "footnote's mark"):
+        table(saved(name, [NAMES, *ROWS, ["older", 0, 0, "70*"]]))
+
+
 @either
 def test_a_header_of_two_rows(name):
     merged = ["A1:A2", "B1:C1", "D1:D2"]

@@ -10,7 +10,10 @@ from statistics import median_high
 from pafflow.tasks.files.formats.header import BLANKS, Row, filled, has_number
 from pafflow.tasks.files.hints import shown
 
-_TOTAL = re.compile(r"(?i)\b((?:grand |sub-? ?)?total)(?:s|e|t)?\b|^(all|both|overall|sum|gesamt|insgesamt)\b")
+_TOTAL = re.compile(
+    r"(?i)\b((?:grand |sub-? ?)?total)(?:s|e|t)?\b|^(all|both|overall|sum|combined|pooled|crude|everyone|statewide"
+    r"|national|united states|gesamt|insgesamt|summe|totaal|ensemble|tous|todos)\b"
+)
 
 
 def footnotes(rows: Sequence[Row], width: int) -> int:
