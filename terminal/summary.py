@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from pafflow.escaping import one_line, plain
+from pafflow.tasks.designs import study_for
 from pafflow.tasks.reporting.advice import advise_smoothing
 from pafflow.tasks.results.schema import ALL, STANDARDIZED, Kind, Layout, Results, row_key
 from pafflow.tasks.results.words import labelled, series
@@ -51,13 +52,15 @@ def short_table(results: Results, most: int = MOST_ROWS) -> list[list[str]]:
         )
         others = (show(row[name]) for _, name, show in more)
         table.append([*map(one_line, labels), _count(row["n"]), percent(row["paf"]), limits, *others, status])
+    if not study_for(results.config.design).has_people:
+        return [[*line[: len(keys)], *line[len(keys) + 1 :]] for line in table]
     return table
 
 
 def flush_right(header: Sequence[str]) -> list[int]:
-    """The places of the short table's numbers, counted from the end, as a `by` column may have one of their names."""
-    n = -1 - header[::-1].index("n")
-    return [n, n + 1, *range(n + 3, -1)]
+    """The places of the short table's numbers, counted from the end."""
+    paf = header.index("PAF") - len(header)
+    return [paf - 1] * ("n" in header) + [paf, *range(paf + 2, -1)]
 
 
 def _count(value: Any) -> str:

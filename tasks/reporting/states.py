@@ -58,7 +58,8 @@ def _letters(text: str) -> str:
 
 def find_states(column: str, levels: Sequence[str]) -> dict[str, State]:
     """The state of each level that is one, or nothing if the column does not hold states."""
-    says_state = bool(_SAYS_STATE.fullmatch(_letters(column)))
+    # A state's counties have FIPS codes too, but not many without a 3 or a 7, which no state has.
+    says_state = bool(_SAYS_STATE.fullmatch(_letters(column))) or (_letters(column) == "fips" and len(levels) >= _MANY)
     if all(re.fullmatch(r"[0-9]{1,2}", level) for level in levels):
         by_fips = {state.fips: state for state in STATES}
         found = {level: by_fips[int(level)] for level in levels if says_state and int(level) in by_fips}

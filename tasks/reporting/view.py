@@ -217,8 +217,15 @@ class View:
         return "" if name.lower() in _UNTELLING or self.noun == "deaths" else spoken(name)
 
     @property
+    def cases_form(self) -> str:
+        """With a blank for the outcome."""
+        if not self.outcome:
+            return self.noun
+        return "cases of {}" if not self.survival else "{} events" if self.analysis.case is None else "events with {}"
+
+    @property
     def cases(self) -> str:
-        return f"{self.noun} of {self.outcome}" if self.outcome else self.noun
+        return self.cases_form.format(self.outcome)
 
     @property
     def references(self) -> dict[str, str]:

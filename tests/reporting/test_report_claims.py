@@ -4,25 +4,72 @@ import re
 from collections import Counter
 
 import numpy as np
+import polars as pl
 import pytest
-from reported import cohort, text_of, two_by_two
+from published import burden
+from reported import cohort, configured, text_of, two_by_two
 
+import pafflow
 from pafflow.tasks.reporting.text.findings import find
 from pafflow.tasks.reporting.view import sections_of
 
 N = r"(−?[\d,.]+)"
 CI = rf"\(95% CI {N}% to {N}%\)"
-AREA = r"area “(\w+)”"
+AREA = r"(?:area|cause) “(\w+)”"
+CASES = "(?:cases of ill|ill events during follow-up|deaths)"
+NOUN = "(?:cases|events|deaths)"
 
 
-def study(seed):
-    random, cells = np.random.default_rng(seed), []
+def tables(random, column="area"):
+    cells = []
     for area in "abcdef"[: random.integers(2, 7)]:
         size = random.choice([30, 150, 1000, 20_000], p=[0.1, 0.15, 0.35, 0.4])
         exposed, unexposed = random.binomial(size, [random.choice([0, 0.08, 0.12, 0.2, 0.2, 0.3, 0.3]), 0.1])
-        cells.append(two_by_two(exposed, size, unexposed, size, area=area))
-    keys = [{}, {"compare": {"area": "a"}}, {"rollup": "area"}, {"rollup": "area", "compare": {"area": "All"}}]
-    return cohort(cells, by="area", suppress_below=int(random.choice([0, 10])), **keys[seed % 4])
+        cells.append(two_by_two(exposed, size, unexposed, size, **{column: area}))
+    return pl.concat(cells)
+
+
+def binary(random, folder, **keys):
+    return cohort([tables(random)], **keys)
+
+
+def smoothed(random, folder, **keys):
+    return binary(random, folder, smooth="area", **keys)
+
+
+def case_control(random, folder, **keys):
+    keys |= {"model": "ill ~ smokes", "design": "case-control"}
+    return pafflow.estimate(tables(random), exposure="smokes", count="people", **keys)
+
+
+def imputed(random, folder, **keys):
+    table = tables(random)
+    moved = pl.col("ill") * (2 * pl.col("smokes") - 1) * (pl.col("people").min().over("area") // 10)
+    copies = [table.with_columns(pl.col("people") + m * moved, m=m) for m in (1, 2, 3)]
+    analysis = {"name": "a", "model": "ill ~ smokes", "exposure": "smokes", **keys}
+    return configured(pl.concat(copies), [analysis], data={"count": "people", "imputation": "m"})
+
+
+def followed(random, folder, **keys):
+    parts = [(table := tables(random)).with_columns(day=day + 3 * (1 - table["ill"])) for day in (1, 2, 3)]
+    keys |= {"model": "Surv(day, ill) ~ smokes", "design": "cohort", "times": [2, 3, 9]}
+    return pafflow.estimate(pl.concat(parts), exposure="smokes", count="people", **keys)
+
+
+def published(random, folder, **keys):
+    """Every other study has its subgroups as causes."""
+    table = tables(random).with_columns(pl.col("people") // (1 + 9 * pl.col("smokes") * (1 - pl.col("ill"))))
+    areas, column = table["area"].unique().sort(), random.choice(["area", "cause"])
+    deaths = [random.choice([str(random.integers(1, 5000)), "Suppressed"], p=[0.85, 0.15]) for _ in areas]
+    ratios = random.choice([0.7, 1.1, 2, 5], len(areas) if column == "cause" else 1).tolist()
+    risks = [{"exposure": "smokes", "rr": rr, "lower": rr / 1.2, "upper": rr * 1.2} for rr in ratios]
+    if column == "cause":
+        risks = [risk | {"cause": cause} for risk, cause in zip(risks, areas, strict=True)]
+        keys = {"by": "cause", "rollup": "cause" if "rollup" in keys else []}
+    counts = burden(folder, {str(column): areas, "deaths": deaths})
+    return pafflow.estimate(
+        table, risks=risks, burden=counts, exposure="smokes", design="cohort", count="people", **keys
+    )
 
 
 def number(text):
@@ -43,13 +90,17 @@ def overlap(one, other):
 
 def claims(results):
     """For each form of words, what makes it true."""
-    rows = {row["area"]: row for row in results.estimates.to_dicts()}
+    column = results.config.analysis[0].by[0]
+    every = {(row[column], row.get("follow_up", "overall")): row for row in results.estimates.to_dicts()}
+    rows = {area: row for (area, time), row in every.items() if time == "overall"}
     total = rows.pop("All", None)
     shown = [row for row in rows.values() if row["paf"] is not None]
     sound = sorted((row for row in shown if not row["flag"]), key=lambda row: row["paf"])
     ranged = sound or sorted(shown, key=lambda row: row["paf"])
     higher = [row for row in shown if row["flag"] and sound and row["paf"] > sound[-1]["paf"]]
-    contrasts = {row["area"]: row for row in results.contrasts.to_dicts()}
+    contrasts = {
+        row["area"]: row for row in results.contrasts.to_dicts() if row.get("follow_up", "overall") == "overall"
+    }
     tested = [row for row in contrasts.values() if row["p_adjusted"] is not None and not row["flag"]]
     clear = [row for row in tested if row["p_adjusted"] < 0.05]
     limits, counts = ("paf", "paf_lower", "paf_upper"), ("attributable", "attributable_lower", "attributable_upper")
@@ -71,31 +122,77 @@ def claims(results):
         sign = "−" * (way == "lower")
         return contrasts[area] in clear and are([sign + points], contrasts[area], "difference")
 
-    def leading():
-        return total or sound[-1]
+    by_count = sorted(shown, key=lambda row: (-(row["attributable"] or 0), -row["paf"]))
+    headline = total or (by_count[0] if column == "cause" and by_count else None)
 
-    among = rf"(?:the study’s|the) {N} cases(?: analysed)?"
+    def leading():
+        return headline or sound[-1]
+
+    def listed(row, size, lower, upper, flagged):
+        if size is None:
+            return row["paf"] is None
+        return are((size, lower, upper), row, *limits) and bool(flagged) == bool(row["flag"])
+
+    def of_cause(cause, size, lower, upper, flagged, share):
+        row = rows[cause]
+        right = about((size, lower, upper), *(row[name] for name in counts)) and are([share], row, "paf")
+        return right and bool(flagged) == bool(row["flag"])
+
+    def lacking(count, cells):
+        return (int(count), int(cells)) <= (sum(row["weighted_cases"] is None for row in rows.values()), len(rows))
+
+    among = rf"(?:the study’s|the) {N} {NOUN}(?: analysed| counted)?"
+    in_list = rf"(?:{N}% \(95% CI {N}% to {N}%(; flagged)?\)|not estimable|suppressed)"
     return {
-        rf"An estimated {N}% of cases of ill {CI} are attributable to smokes": lambda *n: are(n, total, *limits),
-        rf"The estimate is {N}% more cases of ill without smokes: the attributable fraction is negative, {N}% {CI}": (
-            lambda size, *n: are(n, total, *limits) and number(size) == -number(n[0])
+        rf"For {AREA}, (?=an|the)": lambda cause: rows[cause] is headline,
+        rf"[Aa]n estimated {N} deaths \(95% CI {N} to {N}\) are attributable to smokes": (
+            lambda *n: about(n, *(headline[name] for name in counts))
+        ),
+        rf"That is {N}% {CI} of the {N} deaths counted": (
+            lambda *n: are(n[:3], headline, *limits) and number(n[3]) == headline["weighted_cases"]
+        ),
+        r"Flagged as incomplete: it (?=lacks)": lambda: "lacks" in total["flag"],
+        r"lacks (\d) of (\d) cells, whose counts (?:the registry suppresses|suppress_below hides)": lacking,
+        rf"\b([a-f]): {N} deaths \(95% CI {N} to {N}(; flagged)?\), or {N}%": of_cause,
+        rf"\b([a-f]): {in_list}": lambda cause, *n: listed(rows[cause], *n) and rows[cause]["attributable"] is None,
+        r"The tables have (\d) more causes?": lambda count: int(count) == len(shown) - 5,
+        "The ratios are published ones[^.]+": lambda: results.coefficients.is_empty(),
+        rf"They account for {N}% of the headline’s variance": lambda *n: are(n, headline, "variance_from_ratios"),
+        "Intervals that share a ratio’s error[^.]+": lambda: sound[-1]["variance_from_ratios"] > 0,
+        "The share of the events that come by a given day": lambda: total,
+        rf"by (\d): {in_list}": lambda time, *n: listed(every["All", time], *n),
+        "These estimates are smoothed across area[^.]+": lambda: "direct_paf" in results.estimates,
+        rf"Without smoothing, the share is {N}% {CI}": lambda *n: are(n, total, *(f"direct_{name}" for name in limits)),
+        rf"A subgroup’s true ratio differs from the shared one by an estimated factor of {N} \(one standard deviation": (
+            lambda factor: (
+                number(factor) == pytest.approx(np.exp(results.unsuppressed["spread"]["spread"].item()), abs=0.0051)
+            )
+        ),
+        r"The headline is pooled over (\d) imputations": lambda count: count == "3",
+        rf"Missing data account for {N}% of its variance": lambda *n: are(n, total, "variance_from_missing"),
+        rf"[Tt]he share of {CASES} attributable to smokes is not estimable: [^.]+": lambda: total["paf"] is None,
+        rf"[Aa]n estimated {N}% of {CASES} {CI} are attributable to smokes": lambda *n: are(n, headline, *limits),
+        rf"[Tt]he estimate is {N}% more {CASES} without smokes: the attributable fraction is negative, {N}% {CI}": (
+            lambda size, *n: are(n, headline, *limits) and number(size) == -number(n[0])
         ),
         rf"(?:That is|or) about {N} \({N} to {N}\) of {among}": lambda *n: counted(leading(), *n[:3], False, n[3]),
-        rf"(?:That is|or) about {N} more cases \({N} to {N}\) on top of {among}": (
+        rf"(?:That is|or) about {N} more {NOUN} \({N} to {N}\) on top of {among}": (
             lambda *n: counted(leading(), *n[:3], True, n[3])
         ),
-        "The interval includes zero": lambda: total["paf_lower"] < 0 < total["paf_upper"],
-        r"Flagged as unreliable: ([^.]+)": lambda flag: flag == total["flag"],
+        "The interval includes zero": lambda: headline["paf_lower"] < 0 < headline["paf_upper"],
+        r"Flagged as unreliable: ([^.]+)": lambda flag: (
+            flag == re.sub("(; )?lacks the counts of some cells", "", headline["flag"])
+        ),
         r"Thin cells' biases add up[^.]+": lambda: "thin cells" in total["flag"],
-        rf"The share of cases of ill attributable to smokes ranges from {N}% to {N}%": (
+        rf"The share of {CASES} attributable to smokes ranges from {N}% to {N}%": (
             lambda low, high: are([low], ranged[0], "paf") and are([high], ranged[-1], "paf")
         ),
-        rf"The share of cases of ill attributable to smokes is {N}% {CI} for {AREA}, the only one of (\d) subgroups": (
+        rf"The share of {CASES} attributable to smokes is {N}% {CI} for {AREA}, the only one of (\d) subgroups": (
             lambda *n: [rows[n[3]]] == ranged and are(n[:3], ranged[0], *limits) and int(n[4]) == len(rows)
         ),
         r"across the (\d) subgroups": lambda count: int(count) == len(rows) == len(ranged),
         r"across (\d) of the (\d) subgroups": lambda *n: list(map(int, n)) == [len(ranged), len(rows)],
-        r"Of the (\d) with an estimate and no flag": lambda count: int(count) == len(sound),
+        r"[Oo]f the (\d) with an estimate and no flag": lambda count: int(count) == len(sound),
         r"(?:those )?with an estimate( and no flag)?(?=\.)": lambda unflagged: bool(unflagged) == bool(sound),
         r"(?:Every one|It) is flagged as unreliable": lambda: not sound,
         rf"[Tt]he share is highest for {AREA}: {N}% {CI}": lambda a, *n: (
@@ -123,7 +220,7 @@ def claims(results):
         rf"{AREA}, {N} points (higher|lower)": differs,
         r"(\d) more w\w+ not tested, as [^.]+": lambda count: int(count) == len(contrasts) - len(tested),
         r"No comparison with [^:]+ was tested: [^.]+": lambda: contrasts and not tested,
-        r"Of the (\d) subgroups": lambda count: int(count) == len(rows),
+        r"Of the (\d) subgroup(?:s| estimates)": lambda count: int(count) == len(rows),
         rf"(\d) (?:is|are) ({'|'.join(states)})": lambda count, state: int(count) == states[state],
         "This analysis has no overall total[^.]+": lambda: total is None,
         "Subgroups that are not estimable still enter the total[^.]+": lambda: total and len(shown) < len(rows),
@@ -135,14 +232,28 @@ def claims(results):
 
 
 JOINTS = (
-    r"by area|Against (the total|area “a”)|\(adjusted p below 0.05\)|so the order is uncertain|The largest|and|but|\W"
+    r"by (area|cause)|By cause|[Dd]uring follow-up|Against (the total|area “a”)|\(adjusted p below 0.05\)"
+    r"|so the order is uncertain|The largest|and|but|\W"
 )
+KEYS = [{}, {"compare": {"area": "a"}}, {"rollup": "area"}, {"rollup": "area", "compare": {"area": "All"}}]
 
 
-def test_every_claim_is_true_of_the_tables():
+@pytest.mark.parametrize(
+    ("study", "studies", "forms"),
+    [
+        (binary, 48, 26),
+        (smoothed, 8, 12),
+        (case_control, 8, 12),
+        (imputed, 8, 12),
+        (followed, 8, 12),
+        (published, 24, 18),
+    ],
+)
+def test_every_claim_is_true_of_the_tables(tmp_path, study, studies, forms):
     seen = Counter()
-    for seed in range(60):
-        results = study(seed)
+    for seed in range(studies):
+        random = np.random.default_rng(seed)
+        results = study(random, tmp_path, by="area", suppress_below=int(random.choice([0, 10])), **KEYS[seed % 4])
         finding = find(sections_of(results)[0][0])
         said = rest = text_of(" ".join([finding.lead, *finding.details]))
         for form, is_true in claims(results).items():
@@ -151,4 +262,4 @@ def test_every_claim_is_true_of_the_tables():
                 seen[form] += 1
             rest = re.sub(form, "", rest)
         assert re.sub(JOINTS, "", rest) == "", f"nothing checks these words of study {seed}: {rest}"
-    assert len(seen) >= 26
+    assert len(seen) >= forms

@@ -131,6 +131,8 @@ class _Painter:
         found = [each for each in slices.values() if any(row.paf is not None for row in each)]
         if (year := self.year) and year in held and not year.totals:
             found.sort(key=lambda each: -year.years[each[0].labels[year.place]])
+        elif (cause := self.view.cause) and cause in held and not cause.totals:  # the headline's comes first
+            found.sort(key=lambda each: -max(row.attributable or 0 for row in each))
         self.left_some_out |= len(found) > MOST_PANELS
         found = found[:MOST_PANELS]
         return [(self.view.describe(each[0].labels, held), each) for each in found]
@@ -189,6 +191,7 @@ class _Painter:
             for row in [view.row(scenario, labels), *rows]
             if row
         ]
+        self.left_some_out |= len(entries) > MOST_LINES
         yield forest(self._heading("times", scenario, []), entries[:MOST_LINES], view.ci)
 
     def _trends(self, scenario: Subject, rows: list[Row], year: Axis) -> Iterator[Figure]:

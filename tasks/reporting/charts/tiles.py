@@ -97,7 +97,10 @@ def tile_map(heading: Heading, rows: Mapping[State, Row | None], colours: Colour
         middle = x + (step - 3) / 2
         code = text(middle, y + 15, state.code, "middle", font_weight="bold", fill=ink)
         value = text(middle, y + 29, (_count if counts else _value)(row), "middle", font_size=12 - counts, fill=ink)
-        canvas.add(svg.group([tile, code, value], marks.tooltip(state.name, row), marks.kind(row)))
+        tooltip = marks.tooltip(state.name, row)
+        if counts and row and row.attributable is not None:
+            tooltip += f". Attributable: {words.whole(row.attributable)}"
+        canvas.add(svg.group([tile, code, value], tooltip, marks.kind(row)))
     canvas.y += 39 * (1 + max(state.place[1] for state in states))
     uncounted = "“n/c” no count." * (counts and "n/c" in map(_count, rows.values()))
     return _finish(canvas, colours, [rows.get(state) for state in states], uncounted, note)

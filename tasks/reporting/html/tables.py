@@ -134,7 +134,7 @@ def estimate_tables(views: Sequence[View]) -> list[PageTable]:
     smoothed = "Smoothed " * bool(analysis.smooth)
     paf = _estimate(views, f"{smoothed}PAF, %", "paf", words.points, main=True)
     attributable = _estimate(views, capital(f"{smoothed}attributable {first.noun}"), "attributable", words.whole, True)
-    sample = [_number("People", "n", words.whole), _number(noun, "cases", words.whole)]
+    sample = [_number("People", "n", words.whole), _number(noun + " seen" * bool(analysis.times), "cases", words.whole)]
     exposed = _number(f"{noun} exposed, %", "exposed_among_cases", words.points)
     imputed = _number("Variance from missing data, %", "variance_from_missing", words.points)
     notes = [flags, *_label_notes(views), *(note for each in wordings for note in each.fraction_notes())]
@@ -149,6 +149,9 @@ def estimate_tables(views: Sequence[View]) -> list[PageTable]:
             make_table("Odds ratios and attributable fractions", columns, rows, [*notes, _TERMS.format("odds")]),
             make_table("Attributable cases", [*keys, *sample, exposed, *attributable, remarks], rows, counts),
         ]
+    notes += ["Under a scenario, the exposed are those whom it changes."] * any(
+        each.analysis.scenario for each in views
+    )
     if study.is_survey:
         sample = [_number("Sample size", "n", words.whole), _number(f"{noun} in sample", "cases", words.whole)]
     measures = " or ".join(sorted({view.analysis.measure for view in views}, reverse=True))
@@ -156,7 +159,7 @@ def estimate_tables(views: Sequence[View]) -> list[PageTable]:
         *keys,
         *sample,
         _number("Prevalence, %" if study.is_survey and not first.survival else "Risk, %", "prevalence", words.points),
-        exposed,
+        *[exposed] * (not analysis.smooth),
         _number("Exposed, %", "share_exposed", words.points),
         *_estimate(views, smoothed + measures, "ratio", words.ratio),
         *paf,
@@ -260,8 +263,8 @@ def note_tables(views: Sequence[View]) -> list[PageTable]:
     columns = [
         *key_columns(views),
         text_column("Status", lambda _, row: row.why_empty if row.is_empty else row.status, "remark"),
-        text_column("Model used", lambda _, row: row.model, "text wide"),
-        text_column("Why, and other notes", note, "text wide"),
+        text_column("Model used", lambda _, row: None if row.status == "ok" else row.model, "text wide"),
+        text_column("Notes" if views[0].analysis.risks else "Why, and other notes", note, "text wide"),
     ]
     meaning = (
         "Separation means that the model has no finite estimate, as when a group has no cases. In the limit of a "

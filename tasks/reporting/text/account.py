@@ -48,7 +48,7 @@ def describe_fits(view: View) -> str:
         "suppressed": "had too few cases to publish",
     }
     if len(counts) == 1:
-        who = f"All {counts.total():,} subgroups" if counts.total() > 1 else "The fit"
+        who = {1: "The fit", 2: "Both subgroups"}.get(counts.total(), f"All {counts.total():,} subgroups")
         return f"{who} {outcomes[next(iter(counts))]}."
     parts = [f"{counts[kind]:,} {outcome}" for kind, outcome in outcomes.items() if counts[kind]]
     return f"Of {counted(counts.total(), 'subgroup')}, {series(parts)}."

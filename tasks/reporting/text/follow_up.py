@@ -1,17 +1,18 @@
 """What the report says of a Cox model."""
 
+import re
 from collections.abc import Iterator
 
 from markupsafe import Markup, escape
 
-from pafflow.tasks.reporting.rows import Subject
-from pafflow.tasks.reporting.text.phrases import in_a_list, with_code
+from pafflow.tasks.reporting.rows import Row, Subject, TermRow
+from pafflow.tasks.reporting.text.phrases import bullets, in_a_list, say, with_code
 from pafflow.tasks.reporting.text.wording import Wording
 from pafflow.tasks.results import words
 from pafflow.tasks.results.follow_up import FEW_AT_RISK, FollowUp
 from pafflow.tasks.results.words import capital, series
 
-MOST_TIMES = 5
+MOST_TIMES = MOST_LEVELS = 5
 
 
 class FollowUpWording(Wording):
@@ -20,16 +21,33 @@ class FollowUpWording(Wording):
         if top is None:
             return
         rows = [row for each in view.over_time(main) if (row := view.row(each, top.labels))]
-        if rows:
-            shown = rows if len(rows) <= MOST_TIMES else [rows[0], rows[-1]]
-            parts = [f"{view.when(row.subject)} it is {in_a_list(view, row)}" for row in shown]
-            yield escape(f"The share depends on how long people are followed: {'; '.join(parts)}.")
+        if rows[MOST_TIMES:]:
+            known = [row for row in rows if row.paf is not None]
+            rows = known[:1] + known[1:][-1:]
+        if rows and view.survival:
+            parts = bullets(f"by {row.subject.time}: {in_a_list(view, row)}" for row in rows)
+            time = words.spoken(view.survival.times[-1])
+            yield say("The share of the {} that come by a given <i>{}</i>:{}", view.noun, time, parts)
         for note in dict.fromkeys(note for row in rows for note in row.noted(FollowUp.FROM_ENTRY)):
             yield with_code(f"At these times, {note}.")
         yield from (with_code(capital(f"{note}.")) for note in top.noted(FollowUp.POOLED))
+        yield from self._hazard_ratios(top)
+
+    def _hazard_ratios(self, top: Row) -> Iterator[Markup]:
+        """Where the exposure has one, or one for each of a few levels. Otherwise they need their table."""
+        view, terms = self.view, self.view.terms_of(top.subject, top.labels)
+
+        def said(each: Row | TermRow) -> str:
+            limits = words.limits(each.ratio_lower, each.ratio_upper, words.ratio)
+            return words.ratio(each.ratio or 0) + f" ({view.ci} {limits})" * bool(limits)
+
+        name = top.subject.variables[0]
+        levels = [re.fullmatch(r"[^:\[]+\[([^:]*)\]", view.term(term)) for term in terms]
         if top.ratio is not None:
-            limits = words.limits(top.ratio_lower, top.ratio_upper, words.ratio)
-            yield escape(f"The hazard ratio is {words.ratio(top.ratio)}{f' ({view.ci} {limits})' * bool(limits)}.")
+            yield escape(f"The hazard ratio is {said(top)}.")
+        elif top.paf is not None and top.subject.kind == "exposure" and 0 < len(terms) <= MOST_LEVELS and all(levels):
+            parts = series(f"{said(term)} for {level[1]}" for term, level in zip(terms, levels, strict=True) if level)
+            yield escape(f"Against {view.references.get(name.lower(), 0)}, the hazard ratio is {parts}.")
 
     def fraction_notes(self) -> Iterator[str]:
         if any(row.ratio is not None for row in self.view.rows):

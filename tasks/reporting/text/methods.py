@@ -28,12 +28,18 @@ def wording_for(view: View) -> Wording:
 
 def describe_methods(views: Sequence[View]) -> Methods:
     wordings = [wording_for(view) for view in views]
-    each = [wording.sentences() for wording in wordings]
-    shared = [sentence for sentence in each[0] if all(sentence in other for other in each)]
-    closing = [f"The analysis used pafflow {__version__}."]
-    paragraphs = [("", " ".join([*_data(views[0]), *shared, *closing]))]
-    for view, sentences in zip(views, each, strict=True):
-        if own := [sentence for sentence in sentences if sentence not in shared]:
+    topics = list(zip(*(wording.paragraphs() for wording in wordings), strict=True))
+    shared = [[sentence for sentence in each[0] if all(sentence in other for other in each)] for each in topics]
+    opened = [[*_data(views[0]), *shared[0]], shared[1], [*shared[2], f"The analysis used pafflow {__version__}."]]
+    paragraphs = [("", " ".join(sentences)) for sentences in opened if sentences]
+    for place, view in enumerate(views):
+        own = [
+            sentence
+            for each, common in zip(topics, shared, strict=True)
+            for sentence in each[place]
+            if sentence not in common
+        ]
+        if own:
             paragraphs.append((view.analysis.name, " ".join(own)))
     text = " ".join(paragraph for _, paragraph in paragraphs)
     made_by: dict[str, list[str]] = {}

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Iterator
 
 from markupsafe import Markup, escape
 
+from pafflow.notes import worded
 from pafflow.tasks.reporting.rows import Row, Subject
 from pafflow.tasks.reporting.view import View
 from pafflow.tasks.results import words
 from pafflow.tasks.results.remarks import Remark
-from pafflow.tasks.results.risks import RiskRemark
+from pafflow.tasks.results.risks import RiskFlag, RiskRemark
 from pafflow.tasks.results.words import about, percent, series
 
 
@@ -20,6 +21,10 @@ def say(template: str, *values: object) -> Markup:
 
 def warn(text: str) -> Markup:
     return say('<span class="caution">{}</span>', text)
+
+
+def bullets(items: Iterable[str]) -> Markup:
+    return say("\n<ul>\n{}</ul>\n", Markup().join(say("<li>{}</li>\n", item) for item in items))
 
 
 def with_code(text: str) -> Markup:
@@ -40,8 +45,7 @@ def _cause(view: View, scenario: Subject) -> Markup:
 
 
 def _cases(view: View, scenario: Subject) -> Markup:
-    cases = say("{} of <i>{}</i>", view.noun, view.outcome) if view.outcome else escape(view.noun)
-    return cases + f" {view.when(scenario)}".rstrip()
+    return say(view.cases_form, say("<i>{}</i>", view.outcome)) + f" {view.when(scenario)}".rstrip()
 
 
 def share_of(view: View, scenario: Subject) -> Markup:
@@ -108,12 +112,13 @@ def _among(view: View, row: Row, cases: float) -> str:
 def cautions(row: Row) -> Iterator[Markup]:
     if row.paf_upper is not None and row.paf_upper > 0 and (row.paf_lower is None or row.paf_lower < 0):
         yield Markup("The interval includes zero.")
-    if row.flag:
-        yield warn(f"Flagged as unreliable: {row.flag}.")
+    lacks = row.noted(RiskRemark.LACKS_SUPPRESSED, RiskRemark.LACKS_ABSENT, RiskRemark.LACKS_HIDDEN)
+    if flags := worded(flag for flag in row.flags if not (lacks and flag.code is RiskFlag.LACKS_COUNTS)):
+        yield warn(f"Flagged as unreliable: {flags}.")
+    if lacks:
+        yield warn(with_code(f"Flagged as incomplete: it {worded(lacks)}."))
     for note in row.noted(Remark.ABSENT, Remark.USE_SMOOTH, Remark.USE_FEWER_CELLS):
         yield with_code(words.capital(f"{note}."))
-    for note in row.noted(RiskRemark.LACKS_SUPPRESSED, RiskRemark.LACKS_ABSENT, RiskRemark.LACKS_HIDDEN):
-        yield with_code(f"It {note}.")
     for note in row.noted(Remark.OUTSIDE_RANGE):
         yield warn(f"This {note}.")
 
@@ -123,7 +128,9 @@ def with_interval(view: View, row: Row) -> str:
 
 
 def in_a_list(view: View, row: Row) -> str:
-    return row.why_empty if row.paf is None else with_interval(view, row) + " (flagged)" * bool(row.flag)
+    if row.paf is None:
+        return row.why_empty
+    return f"{percent(row.share)} ({interval(view, row)}{'; flagged' * bool(row.flag)})"
 
 
 def span(values: Iterable[float | None], show: words.Format) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from markupsafe import Markup, escape
 
 from pafflow.tasks.reporting.rows import Row, Subject
-from pafflow.tasks.reporting.text.phrases import say, span
+from pafflow.tasks.reporting.text.phrases import bullets, in_a_list, say
 from pafflow.tasks.reporting.text.wording import Wording
 from pafflow.tasks.results import words
 from pafflow.tasks.results.risks import RiskRemark
@@ -23,9 +23,11 @@ class PublishedWording(Wording):
     )
 
     def _by_cause(self, scenario: Subject) -> list[Row]:
-        """Those with a count, the largest first."""
+        """Those with an estimate, the largest count first."""
         rows = self.view.margin(scenario, self.view.cause) if self.view.cause else []
-        return sorted((row for row in rows if row.attributable is not None), key=lambda row: -(row.attributable or 0))
+        return sorted(
+            (row for row in rows if row.paf is not None), key=lambda row: (-(row.attributable or 0), -row.share)
+        )
 
     def headline_row(self, scenario: Subject) -> Row | None:
         return super().headline_row(scenario) or next(iter(self._by_cause(scenario)), None)
@@ -33,22 +35,25 @@ class PublishedWording(Wording):
     def findings(self, main: Subject) -> Iterator[Markup]:
         view, rows = self.view, self._by_cause(main)
         if view.cause and rows[1:]:
-            parts = [self._count(view.cause.show(row.labels[view.cause.place]), row) for row in rows[:MOST_CAUSES]]
+            parts = [self._of_cause(view.cause.show(row.labels[view.cause.place]), row) for row in rows[:MOST_CAUSES]]
             rest = f" The tables have {counted(len(rows) - MOST_CAUSES, 'more cause')}." * bool(rows[MOST_CAUSES:])
-            yield say("Attributable {} by cause: {}.{}", view.noun, Markup("; ").join(parts), rest)
+            yield say("By cause:{}{}", bullets(parts), rest)
         text = "The ratios are published ones, and were not estimated from these data."
-        if (row := self.headline_row(main)) and (share := span([row.variance_from_ratios], percent)):
-            text += f" They account for {share} of the variance of the first estimate above."
+        if (row := self.headline_row(main)) and row.variance_from_ratios:
+            text += f" They account for {percent(row.variance_from_ratios)} of the headline’s variance."
         yield escape(text)
 
-    def _count(self, name: str, row: Row) -> Markup:
+    def _of_cause(self, name: str, row: Row) -> Markup:
+        if row.attributable is None:
+            return say("{}: {}", name, in_a_list(self.view, row))
         limits = words.limits(row.attributable_lower, row.attributable_upper, about)
-        notes = [f"{self.view.ci} {limits}"] * bool(limits) + ["flagged"] * bool(row.flag)
-        count = say("{}, <b>{}</b>", name, about(row.attributable or 0))
-        return count + f" ({', '.join(notes)})" * bool(notes)
+        notes = "; ".join([f"{self.view.ci} {limits}" if limits else "no interval", *["flagged"] * bool(row.flag)])
+        return say(
+            "{}: <b>{}</b> {} ({}), or {}", name, about(row.attributable), self.view.noun, notes, percent(row.share)
+        )
 
     def left_out(self) -> str:
-        return "Exposure was measured without"
+        return "The data on exposure leave out"
 
     def account(self) -> str:
         cells = [row for row in self.view.of(self.view.leading[0]) if not row.is_total]

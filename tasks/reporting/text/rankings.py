@@ -12,13 +12,15 @@ from pafflow.tasks.results.schema import Labels
 from pafflow.tasks.results.words import counted, percent, series
 
 MOST_NAMED = 3
+_SHARED = " Intervals that share a ratio’s error do not show whether estimates differ."
 
 
 def rankings(view: View, scenario: Subject) -> Iterator[Markup]:
-    if len(view.axes) == 1 or not view.overall(scenario):
+    """Causes are ranked by their counts elsewhere, and one cause's cells are no rivals of another's."""
+    if not view.cause and (len(view.axes) == 1 or not view.overall(scenario)):
         yield from _ranking(view, view.axes, [row for row in view.of(scenario) if not row.is_total])
     if len(view.axes) > 1:
-        for axis in view.axes:
+        for axis in (axis for axis in view.axes if axis is not view.cause):
             yield from _ranking(view, [axis], view.margin(scenario, axis))
 
 
@@ -48,7 +50,7 @@ def _ranking(view: View, axes: list[Axis], rows: list[Row]) -> Iterator[Markup]:
             and _reference(view, row) in (top.labels, bottom.labels)
             for row in view.contrasts
         )
-        yield text if tested else text + _doubt(sound)
+        yield text if tested else text + (_SHARED if top.variance_from_ratios else _doubt(sound))
     if higher := [row for row in flagged if row.share > top.share]:
         peak = max(higher, key=lambda row: row.share)
         are = counted(len(higher), "flagged estimate") + (" are" if higher[1:] else " is")
@@ -94,7 +96,7 @@ def comparisons(view: View, scenario: Subject) -> Iterator[Markup]:
         clear = sorted(((points, row) for points, p, row in tested if p < alpha), key=lambda each: -abs(each[0]))
         total = f"the same group in every {axis.name} combined" if view.axes[1:] else "the total"
         against = total if family[0].reference in axis.totals else axis.describe(family[0].reference)
-        against += f", {view.when(scenario)}" * bool(view.analysis.times)
+        against += f" {view.when(scenario)}" * bool(view.analysis.times)
         why = "an estimate is flagged or missing, or has no interval"
         if not tested:
             yield escape(f"No comparison with {against} was tested: in each, {why}.")

@@ -9,6 +9,7 @@ from pafflow.tasks.reporting.text.account import describe_fits, fits
 from pafflow.tasks.reporting.text.phrases import span
 from pafflow.tasks.reporting.view import View
 from pafflow.tasks.results.remarks import FEW_CASES, Flag, Remark
+from pafflow.tasks.results.schema import ALL
 from pafflow.tasks.results.words import level_text, percent, series
 from pafflow.tasks.variances import VARIANCES
 
@@ -46,7 +47,7 @@ class Wording:
         for note in row.noted(Remark.IMPUTED):
             share = span([row.variance_from_missing], percent)
             yield escape(
-                f"The estimate is {note}." + f" Missing data account for {share} of its variance." * bool(share)
+                f"The headline is {note}." + f" Missing data account for {share} of its variance." * bool(share)
             )
 
     def left_out(self) -> str:
@@ -74,11 +75,18 @@ class Wording:
         if self.view.is_yearly:
             yield "In rows that span several years, counts are yearly averages."
 
-    def sentences(self) -> list[str]:
-        steps = self.model, self.estimator, self.changes, self.uncertainty, self.imputed, self.totals, self.across_cells
+    def paragraphs(self) -> list[list[str]]:
+        """The sentences on the estimates, on their errors, and on what was made of them."""
         flags = series((rule for rule, applies in self.flags().items() if applies), "or")
-        flagged = [f"Estimates were flagged as unreliable for {flags}."] * bool(flags)
-        return [*(sentence for step in steps for sentence in step()), *flagged]
+        return [
+            [*self.model(), *self.estimator(), *self.changes()],
+            [*self.uncertainty(), *self.imputed()],
+            [
+                *self.totals(),
+                *self.across_cells(),
+                *[f"Estimates were flagged as unreliable for {flags}."] * bool(flags),
+            ],
+        ]
 
     def regression(self) -> str:
         poisson = "log-linear regression (Poisson estimating equations)"
@@ -204,8 +212,10 @@ class Wording:
                 to = "the weights " + series(f"{weight:.10g} for {level}" for level, weight in dict(standard).items())
             yield f"PAFs were directly standardised for {name} to {to}."
         for name, reference in analysis.compare.items():
+            is_total = reference == ALL and name.lower() in map(str.lower, analysis.rollup)
+            other = "their total" if is_total else self.view.label(name, reference)
             yield (
-                f"Each level of {name} was compared with {self.view.label(name, reference)} by a Wald test of the "
+                f"Each level of {name} was compared with {other} by a Wald test of the "
                 "difference in PAF, allowing for their covariance. The p-values of comparisons without a flag were "
                 "adjusted for their number (Holm, 1979)."
             )
