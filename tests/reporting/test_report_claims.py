@@ -163,7 +163,7 @@ def claims(results):
         rf"by (\d): {in_list}": lambda time, *n: listed(every["All", time], *n),
         "These estimates are smoothed across area[^.]+": lambda: "direct_paf" in results.estimates,
         rf"Without smoothing, the share is {N}% {CI}": lambda *n: are(n, total, *(f"direct_{name}" for name in limits)),
-        rf"A subgroup’s true ratio differs from the shared one by an estimated factor of {N} \(one standard deviation": (
+        rf"A subgroup’s true ratio differs from [a-z ]+ factor of {N} \(one standard deviation": (
             lambda factor: (
                 number(factor) == pytest.approx(np.exp(results.unsuppressed["spread"]["spread"].item()), abs=0.0051)
             )
@@ -196,9 +196,11 @@ def claims(results):
         r"(?:those )?with an estimate( and no flag)?(?=\.)": lambda unflagged: bool(unflagged) == bool(sound),
         r"(?:Every one|It) is flagged as unreliable": lambda: not sound,
         rf"[Tt]he share is highest for {AREA}: {N}% {CI}": lambda a, *n: (
-            rows[a] is sound[-1] and are(n, rows[a], *limits)
+            rows[a]["paf"] == sound[-1]["paf"] and are(n, rows[a], *limits)
         ),
-        rf"It is lowest for {AREA}: {N}% {CI}": lambda a, *n: rows[a] is sound[0] and are(n, rows[a], *limits),
+        rf"It is lowest for {AREA}: {N}% {CI}": lambda a, *n: (
+            rows[a]["paf"] == sound[0]["paf"] and are(n, rows[a], *limits)
+        ),
         "These two intervals overlap": lambda: overlap(sound[0], sound[-1]),
         "These two intervals are apart(?=,)": lambda: not overlap(sound[0], sound[-1]),
         r"These two intervals are apart(?=\.)": (

@@ -247,7 +247,8 @@ def contrast_tables(view: View) -> list[PageTable]:
     ]
     notes = [
         flags,
-        "Adjusted p allows for the number of unflagged comparisons, by Holm’s method. The intervals do not.",
+        "Adjusted p allows for the number of comparisons, by Holm’s method. The intervals do not.",
+        "Flagged comparisons get no adjusted p." * bool(flags),
     ]
     return [make_table("Comparisons", columns, rows, notes)]
 

@@ -216,8 +216,8 @@ class Wording:
             other = "their total" if is_total else self.view.label(name, reference)
             yield (
                 f"Each level of {name} was compared with {other} by a Wald test of the "
-                "difference in PAF, allowing for their covariance. The p-values of comparisons without a flag were "
-                "adjusted for their number (Holm, 1979)."
+                "difference in PAF, allowing for their covariance. P-values were adjusted for the number of "
+                "comparisons (Holm, 1979), and no flagged comparison counted as a finding."
             )
         if analysis.suppress_below:
             yield self.suppression()
