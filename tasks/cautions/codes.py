@@ -86,9 +86,10 @@ def _single_digits(values: Floats, people: Floats) -> int:
     last = int(np.argmax(gaps))  # the last answer
     codes, gap = values[last + 1 :], gaps[last]
     is_numbered = gaps[:last].max(initial=1) == 1 or (codes[-1] == 9 and gap > 2 * gaps[:last].max())
-    is_tail = people[last] < people.sum() / 50 and people[last + 1 :].sum() <= people[last]
+    falls_gently = values[0] == 0 or people[last] > people[max(last - 2, 0) : last].max(initial=0) / 30
+    is_tail = falls_gently and people[last + 1 :].sum() <= people[last] < people.sum() / 50
     is_apart = gap > 2 or (gap == 2 and values[0] == 1)
-    is_coded = codes[0] >= 7 or (codes[0] == 6 and len(codes) > 1)
+    is_coded = codes[0] >= 7 or (codes[0] == 6 and codes[-1] > 7)  # NHANES's RIDRETH3 has 1 to 4, 6 and 7
     return len(codes) if is_numbered and is_apart and is_coded and not is_tail and (last or codes[-1] == 9) else 0
 
 

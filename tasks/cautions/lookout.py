@@ -1,7 +1,7 @@
 """The warnings about a table of people. `run` and `check` both get them from here, as the files are read."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from pafflow.config.data import PRESET_PREFIX
 from pafflow.config.design import Prevalences, Survey
@@ -11,14 +11,14 @@ from pafflow.errors import PafflowError, listing
 from pafflow.tasks.cautions.codes import code_warnings
 from pafflow.tasks.cautions.keys import check_names
 from pafflow.tasks.cautions.reading import Reading
-from pafflow.tasks.cautions.weights import CYCLE_NAMES, cycle_warnings, scaled_weights
+from pafflow.tasks.cautions.weights import CYCLE_NAMES, counts_cases, cycle_warnings, scaled_weights
 from pafflow.tasks.dataset.evaluation import Evaluated
+from pafflow.tasks.dataset.rows import unused_counts
 from pafflow.tasks.files.datafile import FileRows, name_key
 from pafflow.tasks.files.request import Request
 from pafflow.tasks.formula.aliases import Columns
 from pafflow.tasks.formula.plan import Plan
 
-COUNT_NAMES = ("n", "count", "counts", "freq", "frequency")
 # Of mice, Stata, ice, SAS and SPSS, NHANES and NHIS, and the surveys of finances; in letters alone.
 IMPUTATION_NAMES = ("imp", "mim", "mj", "imputation", "mult", "impnum", "imputationnumber", "implicate")
 _SURELY_IMPUTATIONS = (".imp", "_mi_m", "_mj", "_imputation_", "imputation_")
@@ -47,7 +47,9 @@ class Lookout:
         return requests | ({"where": Request(data.where, "condition", "data.where", sql=True)} if data.where else {})
 
     def notes(self, ready: Evaluated) -> list[str]:
-        notes = [*self.of_keys, *self._unused_counts(ready.stacked.files[0].names)]
+        notes = list(self.of_keys)
+        if not (self.plans[0].formulas[0].counts or isinstance(self.config.design, Prevalences)):
+            notes += unused_counts(ready.stacked.files[0].names, self.data, self.columns.requests)
         if not self.is_people:
             return notes
         notes += code_warnings(Reading(ready, self.preset.variables.values()), self._analysed(ready))
@@ -55,7 +57,8 @@ class Lookout:
         if "imputation" in ready.answers:
             notes += self._unnamed_imputations(reading)
         if "weight" in ready.answers:
-            notes += scaled_weights(reading) + cycle_warnings(reading, self.config) + _interview_weight(ready)
+            notes += scaled_weights(reading) if counts_cases(self.config) else []
+            notes += cycle_warnings(reading, self.config) + _interview_weight(ready)
         return notes + self._unused_variables(ready)
 
     def _column(self, files: Sequence[FileRows], wanted: Sequence[str]) -> str | None:
@@ -82,17 +85,6 @@ class Lookout:
             alias
             for alias in dict.fromkeys(aliases)
             if not self.columns.requests[alias].sql and ready.answers[alias].name not in trusted
-        ]
-
-    def _unused_counts(self, names: Collection[str]) -> list[str]:
-        """A table of counts that is read as people gives a wrong PAF, and looks like any other file."""
-        if self.data.count or self.plans[0].formulas[0].counts or isinstance(self.config.design, Prevalences):
-            return []
-        used = {request.text.lower() for request in self.columns.requests.values()}
-        return [
-            f'Each row was taken as one person. If the column `{name}` counts people, set count = "{name}".'
-            for name in names
-            if name.lower() in COUNT_NAMES and name.lower() not in used
         ]
 
     def _unnamed_imputations(self, reading: Reading) -> list[str]:

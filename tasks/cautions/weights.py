@@ -20,6 +20,11 @@ _OWN_WEIGHT = (
 )
 
 
+def counts_cases(config: Config) -> bool:
+    """With published risks the cases come from a registry, and the weights' scale cancels."""
+    return not all(analysis.risks for analysis in config.analysis)
+
+
 def scaled_weights(reading: Reading) -> list[str]:
     """A weight counts people, so it is seldom under 1. The DHS's average a million, since they have no point."""
     weight, n = reading.ready.answers["weight"], reading.people
@@ -38,6 +43,7 @@ def cycle_warnings(reading: Reading, config: Config) -> list[str]:
     answers, weight = reading.ready.answers, reading.ready.answers["weight"]
     column, year = answers.get("cycle"), answers.get("year")
     sources = [each for each in reading.lineage("weight").columns if each.kind == "number"]
+    sources = [each for each in sources if not (column and each.value == column.value)]
     cycle = column.text if column else _cycle_of_file(reading, weight)
     if not (cycle or (year and (sources or _POOLED.search(weight.name)))):
         return []
@@ -52,17 +58,17 @@ def cycle_warnings(reading: Reading, config: Config) -> list[str]:
         years=len({row[1] for row in rows if row[1] is not None}),
         share=sum(row[2] for row in rows) / (sum(row[3] or 0 for row in rows) or 1),
         weight=weight.name,
-        is_pooled=any(_POOLED.search(each.name) for each in (weight, *sources)),
+        pooled=[bool(_POOLED.search(each.name)) for each in sources or [weight]],
     )
     sums_cycles = _sums_cycles(reading, config, column)
     wrong, warnings = list(pooling.divided_twice()), []
     if sums_cycles and column and column.name.lower() == "sddsrvyr":
         wrong += pooling.against_nchs()
         if _AFTER_PANDEMIC in pooling.cycles:
-            warnings.append("NCHS advises against pooling NHANES 2021-2023 with earlier cycles: a gap lies between.")
+            warnings.append("NHANES 2021-2023 is pooled with earlier cycles, though nobody was surveyed in between.")
     if wrong and (config.data.preset or "").lower() == "nhanes":
         raise PafflowError(f"{wrong[0]} {_OWN_WEIGHT}")
-    return [*wrong, *warnings, *(pooling.counted_twice(column) if sums_cycles else ())]
+    return [*wrong, *warnings, *(pooling.counted_twice(column) if sums_cycles and counts_cases(config) else ())]
 
 
 @dataclass(frozen=True)
@@ -71,10 +77,10 @@ class Pooling:
     years: int  # the values of design.year, by which counts are divided
     share: float  # the weight's total, over that of the columns it is computed from
     weight: str
-    is_pooled: bool  # by its name
+    pooled: list[bool]  # whether each of those columns is for several cycles, by its name
 
     def counted_twice(self, column: Term | None) -> Iterator[str]:
-        totals, is_divided = self.cycles.values(), self.is_pooled or self.share < 0.75
+        totals, is_divided = self.cycles.values(), any(self.pooled) or self.share < 0.75
         if len(totals) > 1 and self.years <= 1 and not is_divided and max(totals) < 2 * min(totals):
             which = f"`{column.name}` is {listing(self.cycles)}" if column else f"the files of {listing(self.cycles)}"
             fix = f'set design.year = "{column.name}"' if column else "name a column of the cycle as design.year"
@@ -84,7 +90,10 @@ class Pooling:
             )
 
     def divided_twice(self) -> Iterator[str]:
-        if self.years > 1 and (self.is_pooled or abs(self.share * self.years - 1) < 0.2):
+        totals = self.cycles.values()
+        in_some = any(self.pooled) and max(totals, default=0) > 1.7 * min(totals, default=0)
+        in_all = (all(self.pooled) and self.share < 1.5) or abs(self.share * self.years - 1) < 0.2
+        if self.years > 1 and (in_some or in_all):
             yield (
                 f"`{self.weight}` seems to be shared out over the cycles already, and design.year divides the counts "
                 f"by their number, {self.years}, again. Use each cycle's own weight as it is, or only one of the two."
@@ -95,7 +104,7 @@ class Pooling:
             raise PafflowError("NHANES's files of 2017 to March 2020 include the people of 2017-2018. Leave one out.")
         if _PANDEMIC in self.cycles and self.years > 1:
             yield "NHANES 2017 to March 2020 spans 3.2 years, and NCHS weights it so: design.year would count it as 2."
-        if {"1", "2"} <= self.cycles.keys() and not self.is_pooled and (self.years > 1 or self.share > 0.75):
+        if {"1", "2"} <= self.cycles.keys() and not any(self.pooled) and (self.years > 1 or self.share > 0.75):
             yield "NHANES 1999-2000 and 2001-2002 rest on different censuses, and NCHS pools them by 4-year weights."
 
 

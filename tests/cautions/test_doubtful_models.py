@@ -1,0 +1,123 @@
+"""Analyses that give a plausible number, but not the one that was meant. All data is synthetic."""
+
+import numpy as np
+import polars as pl
+import pytest
+from pytest import approx
+from reading_helpers import refused
+from studies import counted, row, synthetic_survey
+
+import pafflow
+
+# Risks of 0.1, 0.2 and 0.4. With everyone at 10, 60 of the 70 cases would remain.
+DOSES = pl.DataFrame({"y": [1, 0] * 3, "packyears": [0, 0, 10, 10, 20, 20], "n": [10, 90, 20, 80, 40, 60]})
+BY_DOSE = {"model": "y ~ I(packyears)", "exposure": "packyears"}
+RNG = np.random.default_rng(2)
+BMI = np.round(RNG.normal(27, 4, 1200), 1)
+
+
+def cohort(bmi=BMI, **keys):
+    data = synthetic_survey(1).with_columns(bmi=pl.Series(bmi), in_file=pl.Series(bmi >= 30))
+    return pafflow.estimate(data, **{"model": "y ~ bmi", "exposure": "bmi", "design": "cohort"} | keys)
+
+
+def with_zeros(count, values=BMI):
+    return np.concatenate([np.zeros(count), values[count:]])
+
+
+@pytest.mark.parametrize("name", ["packyear", "ack", "y"])
+def test_a_misspelt_reference_is_refused(name):
+    with refused(f"`reference` names `{name}`", "packyears"):
+        counted(DOSES, **BY_DOSE, reference={name: 10})
+
+
+def test_a_reference_for_a_variable_outside_the_model_does_nothing_and_says_so():
+    results = counted(DOSES, **BY_DOSE, variables={"packs": "packyears"}, reference={"packs": 10})
+    assert row(results)["paf"] == approx(40 / 70)
+    assert "`packs`, which is not in the model, and does nothing" in results.notes[0]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"exposure": "bm"},
+        {"by": "bm"},
+        {"by": "g", "rollup": "bm"},
+        {"by": "g", "smooth": "bm"},
+        {"by": "g", "compare": {"bm": "a"}},
+        {"by": "g", "standardize": {"bm": {"a": 1}}},
+        {"fallback": "- bm"},
+        {"scenario": [{"name": "s", "set": {"bm": 25}}]},
+        {"scenario": [{"name": "s", "set": {"bmi": "least(bm, 25)"}}]},
+        {"model": "Surv(w, y) ~ bmi", "times": 50, "competing": "bm"},
+        {"model": "Surv(w, y) ~ bmi", "reference": {"bm": 25}},
+        {"count": "bm"},
+        {"imputation": "bm"},
+        *({"design": {"type": "survey", key: "bm"}} for key in ("weight", "strata", "psu", "year", "fpc")),
+    ],
+)
+def test_every_key_that_names_a_variable_is_checked(keys):
+    with refused("bm"):
+        cohort(**{"reference": {"bmi": 25}} | keys)
+
+
+def test_one_variable_has_one_reference():
+    with refused("`BMI` appears twice"):
+        cohort(reference={"bmi": 25, "BMI": 20})
+
+
+@pytest.mark.parametrize("zeros", [1, 40])
+def test_stray_zeros_are_no_unexposed_group(zeros):
+    with refused("`bmi` is 0 for a few people", "reference = { bmi =", "scenario"):
+        cohort(with_zeros(zeros))
+
+
+def test_stray_zeros_are_pointed_out_where_they_are_not_the_reference():
+    (note,) = cohort(with_zeros(1), exposure=None, scenario=[{"name": "cap", "set": {"bmi": "least(bmi, 25)"}}]).notes
+    assert "nullif(bmi, 0)" in note
+
+
+@pytest.mark.parametrize(
+    ("values", "keys"),
+    [
+        (with_zeros(1), {"reference": {"bmi": 0}}),
+        (with_zeros(600), {}),  # as with cigarettes a day
+        (with_zeros(3, np.round(RNG.exponential(10, 1200), 2)), {}),
+        (RNG.poisson(4, 1200) * 1.0, {}),
+    ],
+)
+def test_zeros_that_belong(values, keys):
+    assert cohort(values, **keys).notes == []
+
+
+def test_a_reference_that_raises_the_exposure_keeps_its_number_and_shows_the_cap():
+    cap = {"name": "cap", "set": {"packyears": "least(packyears, 10)"}}
+    results = counted(DOSES, **BY_DOSE, reference={"packyears": 10}, scenario=[cap])
+    moved, capped = row(results, scenario="packyears"), row(results, scenario="cap")
+    assert (moved["paf"], capped["paf"]) == approx((10 / 70, 20 / 70))
+    assert 'set = { packyears = "least(packyears, 10)" }' in moved["note"]
+    assert "least" not in (capped["note"] or "")
+    assert len(results.notes) == 1
+
+
+@pytest.mark.parametrize("reference", [0, 20])
+def test_a_reference_at_an_end_needs_no_note(reference):
+    assert counted(DOSES, **BY_DOSE, reference={"packyears": reference}).notes == []
+
+
+@pytest.mark.parametrize(
+    ("model", "variables"),
+    [
+        ("y ~ obese + bmi", {"obese": "bmi >= 30"}),
+        ("y ~ obese + ns(bmi, 3)", {"over": "bmi - 30", "obese": "over >= 0"}),
+        ("y ~ obese + bmi", {"obese": "in_file"}),
+    ],
+)
+def test_an_exposure_that_comes_from_a_covariate_is_noted_on_its_row(model, variables):
+    results = cohort(model=f"{model} + x", exposure=["obese", "x"], variables=variables)
+    assert "`obese` is computed from `bmi`" in row(results, scenario="obese")["note"]
+    assert "computed" not in (row(results, scenario="x")["note"] or "")
+
+
+def test_a_cut_off_that_differs_by_a_covariate_is_not_computed_from_it():
+    assert cohort(model="y ~ obese + x", exposure="obese", variables={"obese": "bmi >= 28 + 2 * x"}).notes == []
