@@ -14,7 +14,7 @@ MOST_BYTES = 8e9  # unless `memory_limit` is higher
 SPARE = 0.8  # of the free memory
 # Copies of a matrix of 8-byte numbers that are alive at once. Measured, as peak memory over a matrix's size.
 BUILDING = 3  # of the observed and each counterfactual one, in formulaic
-FITTING = 8  # of a cell's, in the basis, Newton's method and the influence values
+FITTING = 12  # of a cell's, in the basis, Newton's method and the influence values
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**27
 

@@ -12,6 +12,7 @@ from pafflow.tasks.files.request import Loaded
 from pafflow.tasks.formula.aliases import Columns
 from pafflow.tasks.formula.plan import Plan
 
+ORIGIN = "cbind()"
 TOTAL = re.compile(r'(?i)"(n|pop(ulation)?|people|persons|trials|size|(.*[ _.])?tot(al)?([ _.].*)?|at.?risk)"')
 
 
@@ -59,4 +60,4 @@ def wide_table(config: Config, plans: list[Plan], columns: Columns) -> WideTable
             raise PafflowError(f"analysis `{plan.analysis.name}`: `cbind()` gives the cases first. Remove `case`.")
     if any(config.tables[name].count for name in ("people", "phase_one") if name in config.tables):
         raise PafflowError(f"`{wide.text}` says how many people each row has. Remove `count`.")
-    return WideTable(wide.outcome, *(columns.alias(each, "number", "cbind()", sql=True) for each in wide.counts))
+    return WideTable(wide.outcome, *(columns.alias(each, "number", ORIGIN, sql=True) for each in wide.counts))

@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from pytest import approx
-from studies import counted, row, synthetic_survey, two_by_two
+from studies import DATA, counted, row, synthetic_survey, two_by_two
 
 import pafflow
 
@@ -35,6 +35,15 @@ def test_poly_is_orthogonal_to_the_intercept():
     data = synthetic_survey(1)
     columns = np.linalg.qr(np.vander(data["z"].to_numpy(), 3, increasing=True))[0]
     assert paf("y ~ x:poly(z, 2)") == approx(paf("y ~ x:a + x:b", data.with_columns(a=columns[:, 1], b=columns[:, 2])))
+
+
+@pytest.mark.parametrize(("term", "expected"), [("cr(pgr, df=4)", 0.0137198794), ("cr(pgr, 5)", 0.0137789844)])
+def test_cr_is_the_spline_of_mgcv(term, expected):
+    """Bruzzi's PAF from mgcv 1.8-41's gam(death ~ chemo + s(pgr, bs = "cr", k = df, fx = TRUE), poisson)."""
+    results = pafflow.estimate(
+        DATA / "rotterdam.csv", model=f"death ~ chemo + {term}", exposure="chemo", design="cohort"
+    )
+    assert row(results)["paf"] == approx(expected, rel=1e-7)
 
 
 def test_a_spline_whose_knot_falls_on_a_top_code_is_a_line():
