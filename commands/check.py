@@ -58,8 +58,8 @@ def check(
 
 
 def _variable_lines(seen: "Overview") -> list[str]:
-    kept = f", of whom `where` keeps {seen.kept:,}" if seen.kept != seen.people else ""
-    lines = [f"{seen.source}: {seen.people:,} people{kept}. Counts are unweighted."]
+    kept = f", and `where` keeps {seen.kept:,}" if seen.kept != seen.people else ""
+    lines = [f"{seen.source}: {seen.people:,} {seen.unit}{kept}. Counts are unweighted."]
     for title, is_column in (("Columns", True), ("Variables", False)):
         summaries = [summary for summary in seen.summaries if summary.is_column == is_column]
         lines += ["", title, *(line for summary in summaries for line in _summary_lines(summary))] if summaries else []

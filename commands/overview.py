@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from pafflow.config.data import PRESET_PREFIX
+from pafflow.config.design import Prevalences
 from pafflow.config.preset import preset_of
 from pafflow.errors import PafflowError
 from pafflow.tasks.dataset.evaluation import Evaluated, evaluate
@@ -13,6 +14,7 @@ from pafflow.tasks.dataset.years import years_are_named
 from pafflow.tasks.files.request import Request
 from pafflow.tasks.files.workspace import open_workspace
 from pafflow.tasks.sampling.loader import Loader
+from pafflow.tasks.sampling.wide import ORIGIN
 
 MOST_LEVELS = 60  # beyond them, text is shown in part
 MOST_CODES = 15  # beyond them, numbers without labels are shown as a range
@@ -31,6 +33,7 @@ class Summary:
 @dataclass(frozen=True)
 class Overview:
     source: str
+    unit: str  # what is counted: people, or rows that hold counts or prevalences
     people: int
     kept: int  # by `where`; the summaries are of these people, or of all if there are none
     summaries: list[Summary]
@@ -63,7 +66,9 @@ def _overview(loader: Loader, requests: Mapping[str, Request]) -> Overview:
                 _summary(ready, ready.terms[place], False, weight, where)
                 for place in sorted(filter(plan.is_variable, plan.definitions))
             ]
-    return Overview(ready.stacked.source, people, kept, summaries)
+    is_wide = any(request.origin == ORIGIN for request in requests.values())
+    unit = "rows" if is_wide or data.imputation or isinstance(loader.config.design, Prevalences) else "people"
+    return Overview(ready.stacked.source, unit, people, kept, summaries)
 
 
 def _summary(ready: Evaluated, term: Term, is_column: bool, weight: str, where: str) -> Summary:

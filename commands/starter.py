@@ -21,6 +21,7 @@ name = "main"
 model = "{BLANK}"     # outcome ~ exposure + covariates, as in "$example"
 exposure = "{BLANK}"  # one name from the model, or a list
 # by = [$by]  # one estimate for each subgroup
+# smooth = $smooth  # surveys and cohorts: thin subgroups borrow from the others along this column of `by`
 # case = 1                     # if the outcome is not 1/0, true/false or yes/no
 # reference = {{ smoking = "never" }}  # the unexposed level, if that is not 0 or no
 """
@@ -36,20 +37,19 @@ $variables
 # older = "age >= 65"
 """
 
-_NHANES = """$join
-# where = "RIDAGEYR >= 20"  # the population; the design stays whole
+_NHANES = """preset = "nhanes"  # supplies the strata and PSUs, and the variables below
+$join
+# where = "age >= 20"  # the population; the design stays whole
+
+# The preset's variables, each where its file is joined (DIQ, BPQ, SMQ, BMX, or NCHS's linked mortality file):
+$variables
 
 [variables]
-# SQL over the columns. Codes that are not listed, such as 7 (refused) and 9 (don't know), become missing.
-age = "RIDAGEYR"
-male = "CASE RIAGENDR WHEN 1 THEN 1 WHEN 2 THEN 0 END"
-# hypertension = "CASE BPQ020 WHEN 1 THEN 1 WHEN 2 THEN 0 END"
+# Your own, in SQL. Codes that are not listed, such as 7 (refused) and 9 (don't know), become missing.
+# high_cholesterol = "CASE BPQ080 WHEN 1 THEN 1 WHEN 2 THEN 0 END"
 
 [design]
-type = "survey"
 weight = "$blank"  # that of the smallest sample you use: $weights
-strata = "SDMVSTRA"
-psu = "SDMVPSU"
 """
 
 _OTHER = f"""# where = "age >= 18"  # the population analysed, in SQL
@@ -79,19 +79,21 @@ def starter_config(data: Data, folder: Path) -> tuple[str, str | None]:
         names = [*column_names(Data(path=[demographics])), *names]
         path, joined = demographics, path
     keys = {name_key(name) for name in names}
-    survey, body, example, by = None, _OTHER, "disease ~ smoker + age", '"sex"'
+    survey, body, example, by = None, _OTHER, "disease ~ smoker + age", ['"region"', '"sex"']
     if {"_llcpwt", "_ststr"} <= keys:
-        variables = _comment(read_preset(built_in("brfss", "init")).variables)
-        survey, body, by = "BRFSS", _BRFSS.replace("$variables", variables), '"state", "age_group"'
+        survey, body, by = "BRFSS", _BRFSS, ['"state"', '"age_group"']
         example = "heart_disease ~ diabetes + male + age"
     elif {"sdmvstra", "sdmvpsu"} <= keys:
         weights = [name for name in names if re.fullmatch(r"(?i)WT[A-Z0-9]+", name)]
         join = f'join = {{ paths = [{_path(joined, folder) if joined else toml_text("BPQ_I.xpt")}], on = "SEQN" }}'
         body = _NHANES.replace("$blank", BLANK).replace("$weights", ", ".join(weights[:12]))
-        body = body.replace("$join", join if joined else f"# {join}  # questionnaires and examinations")
-        for line, column in (('age = "RID', "ridageyr"), ('male = "CASE', "riagendr")):
-            body = body if column in keys else body.replace(line, f"# {line}")
-        survey, example, by = "NHANES", "hypertension ~ diabetes + male + age", '"male"'
+        body = body.replace("$join", join if joined else f"# {join}  # questionnaires, examinations and deaths")
+        survey, by = "NHANES", ['"race"', '"male"']
+        example = "Surv(months, died) ~ diabetes + age" if "mortstat" in keys else "hypertension ~ diabetes + age"
+        if "sddsrvyr" not in keys:  # an extract
+            body = body.replace("[variables]\n", "[variables]\nyear = \"'all'\"  # the file does not give its cycle\n")
+    if survey:
+        body = body.replace("$variables", _comment(read_preset(built_in(survey.lower(), "init")).variables))
 
     lines = [f"# Replace each {BLANK}. Paths start from the folder of this file.", "", "[data]"]
     lines.append(f"path = {_path(path, folder)}")
@@ -99,17 +101,22 @@ def starter_config(data: Data, folder: Path) -> tuple[str, str | None]:
     lines += [f"{key} = {toml_text(value)}" for key in ("member", "sheet", "table") if (value := getattr(data, key))]
     listed = list(dict.fromkeys(names))
     columns = _comment([*listed[:_MOST_LISTED], *(["…"] if listed[_MOST_LISTED:] else [])])
-    analysis = _ANALYSIS.replace("$example", example).replace("$by", by)
+    analysis = _ANALYSIS.replace("$example", example).replace("$by", ", ".join(by)).replace("$smooth", by[0])
     return "\n".join(lines) + f"\n{body}{analysis}\n# The columns:\n{columns}\n", survey
 
 
 def _nhanes_demographics(path: Path, names: list[str]) -> Path | None:
-    """For a questionnaire such as BPQ_I.xpt: the DEMO_I.xpt beside it, which holds the design."""
+    """For a file such as BPQ_I.xpt, or the linked deaths of 2015-2016: the DEMO_I.xpt beside it, with the design."""
     keys = {name_key(name) for name in names}
-    found = re.fullmatch(r"(?i)(P_)?[A-Z0-9]+(_[A-Z])?\.xpt", path.name)
-    if not found or "seqn" not in keys or "sdmvstra" in keys:
+    if "seqn" not in keys or "sdmvstra" in keys:
         return None
-    wanted = f"{found[1] or ''}DEMO{found[2] or ''}.xpt".lower()
+    if found := re.fullmatch(r"(?i)(P_)?[A-Z0-9]+(_[A-Z])?\.xpt", path.name):
+        wanted = f"{found[1] or ''}DEMO{found[2] or ''}.xpt".lower()
+    elif found := re.match(r"(?i)NHANES_(1999|20\d\d)_\d{4}_MORT", path.name):
+        cycle = (int(found[1]) - 1999) // 2
+        wanted = f"demo_{chr(ord('a') + cycle)}.xpt" if cycle else "demo.xpt"
+    else:
+        return None
     return next((other for other in sorted(path.parent.iterdir()) if other.name.lower() == wanted), None)
 
 

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("own_folder_and_cache")
 # Synthetic: risks of 0.3 and 0.1, with 30 of 40 cases exposed, so a PAF of 0.75 × (1 − 1/3).
 X = [1] * 100 + [0] * 100
 Y = [1] * 30 + [0] * 70 + [1] * 10 + [0] * 90
+DESIGN = {"SEQN": range(200), "SDMVSTRA": 1, "SDMVPSU": [1, 2] * 100, "WTINT2YR": 2.5}
 CONFIG = """[data]
 path = "a.sav"
 where = "id < 200"
@@ -57,10 +58,25 @@ def test_init_recognises_brfss(capsys):
 
 
 def test_init_recognises_nhanes_from_a_questionnaire():
-    xpt("DEMO_I.xpt", {"SEQN": range(200), "SDMVSTRA": 1, "SDMVPSU": [1, 2] * 100, "WTINT2YR": 2.5})
+    xpt("DEMO_I.xpt", DESIGN)  # an extract, without SDDSRVYR
     init(xpt("BPQ_I.xpt", {"SEQN": range(200), "y": Y, "x": X}))
     assert paf_once_filled("BPQ_I.toml", "WTINT2YR", "y ~ x", "x") == pytest.approx(0.5)
     assert load_config(Path("BPQ_I.toml")).design.psu == ["SDMVPSU"]
+
+
+def test_init_uses_the_nhanes_preset():
+    xpt("DEMO_I.xpt", {**DESIGN, "SDDSRVYR": 9, "RIAGENDR": [2 - x for x in X]})
+    lines = [f"{at:<14}1{'100100' if y else '0   ..':<27}12 12 \n" for at, y in enumerate(Y)]
+    init(write("NHANES_2015_2016_MORT_2019_PUBLIC.dat", "".join(lines)), out=Path("a.toml"))
+    assert paf_once_filled("a.toml", "WTINT2YR", "Surv(months, died) ~ male", "male") == pytest.approx(0.5)
+
+
+def test_init_offers_smooth():
+    pd.DataFrame({"y": Y * 4, "x": X * 4, "region": sorted("abcd" * 200), "sex": 1}).to_csv("a.csv")
+    init(Path("a.csv"))
+    write("a.toml", Path("a.toml").read_text("utf-8").replace("# by =", "by =").replace("# smooth =", "smooth ="))
+    assert paf_once_filled("a.toml", "cohort", "y ~ x", "x") == pytest.approx(0.5, abs=0.05)
+    assert load_config(Path("a.toml")).analysis[0].smooth == ["region"]
 
 
 @pytest.fixture
@@ -74,7 +90,7 @@ def test_check_shows_levels_labels_cells_and_doubtful_codes(labelled, capsys):
     check(write("a.toml", CONFIG))
     shown = " ".join(capsys.readouterr().out.split())
     for expected in (
-        "201 people, of whom `where` keeps 200",
+        "201 people, and `where` keeps 200",
         "answer: 1 = Yes (100), 2 (99), 9 = Refused (1); 0 missing",
         "score: 0 to 99, 21 distinct values; 1 missing",
         "exposed: 0 (100), 1 (100); 0 missing",
