@@ -1,0 +1,127 @@
+"""Synthetic respondents in NCHS's names and codes. Expected values follow NCHS's codebooks."""
+
+import polars as pl
+import pytest
+from pytest import approx
+from reading_helpers import load_table, refused, write, xpt
+from studies import row
+
+import pafflow
+from pafflow.config.preset import built_in, read_preset
+
+pytestmark = pytest.mark.usefixtures("own_folder_and_cache")
+
+VARIABLES = read_preset(built_in("nhanes", "test")).variables
+# Alive, dead of heart disease, of diabetes and of an unknown cause, and not linked.
+DEATHS = {"MORTSTAT": [0, 1, 1, 1, None], "UCOD_LEADING": [None, "001", "007", None, None], "SDDSRVYR": 7}
+
+
+@pytest.mark.parametrize(
+    ("variable", "columns", "values"),
+    [
+        ("year", {"SDDSRVYR": [1, 10, 66, 12]}, ["1999-2000", "2017-2018", "2017-2020", "2021-2023"]),
+        ("age_group", {"RIDAGEYR": [17, 18, 44, 45, 65, 80]}, ["0-17", "18-44", "18-44", "45-64", "65-74", "75+"]),
+        ("male", {"RIAGENDR": [1, 2]}, [1, 0]),
+        ("race", {"RIDRETH1": [1, 2, 3, 4, 5]}, ["Hispanic", "Hispanic", "White", "Black", "Other"]),
+        ("diabetes", {"DIQ010": [1, 2, 3, 7, 9], "DIABETES": 1}, [1, 0, 0, None, None]),
+        ("hypertension", {"BPQ020": [1, 2, 7, 9]}, [1, 0, None, None]),
+        (
+            "smoking",
+            {"SMQ020": [2, 1, 1, 1, 1, 9], "SMQ040": [None, 1, 2, 3, 7, None]},
+            ["never", "current", "current", "former", None, None],
+        ),
+        ("obese", {"BMXBMI": [29.9, 30, None, 31], "RIDAGEYR": [40, 18, 40, 12]}, [0, 1, None, None]),
+        ("died", DEATHS, [0, 1, 1, 1, None]),
+        ("died_heart_disease", DEATHS, [0, 1, 0, None, None]),
+        ("died_diabetes", DEATHS, [0, 0, 1, None, None]),
+        ("died_with_diabetes", DEATHS | {"DIABETES": [None, 1, 0, None, None]}, [0, 1, 0, None, None]),
+    ],
+)
+def test_codes(variable, columns, values):
+    assert load_table(pl.DataFrame(columns), [variable], variables=VARIABLES)[0] == [values]
+
+
+def cycle(number, weight="WTINT2YR", exposed_deaths=30):
+    """200 people who stand for 100 each. Of the 100 without diabetes, 10 die."""
+    return {
+        "SEQN": range(1000 * number, 1000 * number + 200),
+        "SDDSRVYR": number,
+        "SDMVSTRA": number,
+        "SDMVPSU": [1, 2] * 100,
+        weight: 100,
+        "DIQ010": [1] * 100 + [2] * 100,
+        "MORTSTAT": [int(at < exposed_deaths or 100 <= at < 110) for at in range(200)],
+    }
+
+
+def estimate(data, weight="WTINT2YR", **keys):
+    defaults = {"model": "died ~ diabetes", "exposure": "diabetes", "preset": "nhanes", "design": {"weight": weight}}
+    return pafflow.estimate(data, **defaults | keys)
+
+
+def files(*cycles):
+    return [xpt(f"DEMO_{at}.xpt", columns) for at, columns in enumerate(cycles)]
+
+
+def test_the_user_names_the_weight():
+    with refused("needs `weight`", "WTMEC2YR"):
+        estimate(files(cycle(7)), design=None)
+
+
+def test_the_mortality_file_joins_without_a_layout():
+    people = cycle(7)
+    died = people.pop("MORTSTAT")
+    lines = [f"{7000 + at:<14}1{'100110' if dead else '0   ..':<27}60 59\n" for at, dead in enumerate(died)]
+    join = {"paths": [write("NHANES_2011_2012_MORT_2019_PUBLIC.dat", "".join(lines))], "on": "SEQN"}
+    results = estimate(files(people), join=join, model="Surv(months, died_heart_disease) ~ diabetes")
+    assert (row(results)["n"], row(results)["paf"], results.notes) == (200, approx(0.5), [])
+
+
+def test_cycles_of_two_years_are_averaged():
+    results = estimate(files(cycle(7), cycle(9, exposed_deaths=20)))
+    assert (row(results)["attributable"], results.notes) == (approx((2000 + 1000) / 2), [])
+
+
+def test_causes_that_later_files_do_not_give_are_refused():
+    with refused("`died_stroke` is not available in 2015-2016"):
+        estimate(
+            pl.concat(pl.DataFrame(cycle(n) | {"UCOD_LEADING": 5}) for n in (7, 9)), model="died_stroke ~ diabetes"
+        )
+
+
+def test_cycles_of_unequal_length_need_nchss_weights():
+    data, either = files(cycle(9, exposed_deaths=20), cycle(66, "WTINTPRP")), "one_of(WTINT2YR, WTINTPRP)"
+    with refused("3.2 years", "nhanes.md"):
+        estimate(data, "w", variables={"w": either})
+    pooled = {"w": f"{either} * CASE SDDSRVYR WHEN 66 THEN 3.2 ELSE 2 END / 5.2"}
+    with refused("shared out over the cycles already"):
+        estimate(data, "w", variables=pooled)
+    results = estimate(data, "w", variables=pooled | {"year": "'2015-2020'"})
+    assert (row(results)["attributable"], results.notes) == (approx((2 * 1000 + 3.2 * 2000) / 5.2), [])
+    apart = estimate(data, "w", variables={"w": either}, by="year")
+    assert apart.estimates["attributable"].to_list() == approx([1000, 2000])
+
+
+def test_2017_is_not_counted_twice():
+    with refused("include the people of 2017-2018"):
+        estimate(files(cycle(10), cycle(66)))
+
+
+def test_the_first_two_cycles_need_their_four_year_weights():
+    data = files(cycle(1) | {"WTINT4YR": 50}, cycle(2) | {"WTINT4YR": 50}, cycle(3))
+    with refused("4-year weights"):
+        estimate(data)
+    with refused("shared out over the cycles already"):
+        estimate(data, "w", variables={"w": "one_of(WTINT4YR, WTINT2YR)"})
+    for variables in (
+        {"w": "one_of(2 * WTINT4YR, WTINT2YR)"},
+        {"w": "one_of(4 * WTINT4YR, 2 * WTINT2YR) / 6", "year": "'1999-2004'"},
+    ):
+        results = estimate(data, "w", variables=variables)
+        assert (row(results)["attributable"], results.notes) == (approx(2000), [])
+
+
+def test_an_examination_with_the_interviews_weight_is_pointed_out():
+    people = cycle(7) | {"RIDAGEYR": 50, "BMXBMI": [35] * 100 + [22] * 100}
+    (note,) = estimate(files(people), model="died ~ obese", exposure="obese").notes
+    assert "WTMEC2YR" in note
