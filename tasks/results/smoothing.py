@@ -4,7 +4,7 @@ import polars as pl
 
 from pafflow.notes import Code
 
-FEW_EXPOSED_PEOPLE = 10
+FEW_EXPOSED_PEOPLE = 10  # Kish's effective number
 FEW_NEIGHBOURS = 5  # cells with cases, in a pool
 SPREAD = {  # the table `spread`: a row for each analysis, exposure or scenario, and pool of cells
     **dict.fromkeys(("analysis", "scenario", "pool"), pl.String),

@@ -1,4 +1,12 @@
-"""The errors of the smoothed ratios, keyed so that totals and contrasts see what cells share."""
+"""The errors of the smoothed ratios, keyed so that totals and contrasts see what cells share.
+
+OWN       a cell's alone: its sampling noise, the rest of its unseen departure, and doubt about the spread
+FITS      its pool's: the shared coefficients
+LEVELS    its state's: the part of the unseen departure that the state's cells have in common
+ECHOES    its PSUs': with clusters, its sampling noise is put on them instead
+POOLS     its pool's: what PSUs that span the pool's cells add to the shared ratio's variance
+EVERYONE  the same for PSUs that span pools
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,6 +16,7 @@ from numpy.typing import ArrayLike
 from pafflow.tasks.fitting.cell_result import CellResult
 from pafflow.tasks.results.schema import Labels
 from pafflow.tasks.smoothing.numerics import correlation
+from pafflow.tasks.smoothing.numerics.correlation import EVERYONE, FITS, LEVELS, POOLS
 from pafflow.tasks.smoothing.numerics.fractions import Errors
 from pafflow.tasks.smoothing.pools import SmoothedPool
 from pafflow.tasks.statistics.arrays import Floats, Ints
@@ -21,18 +30,14 @@ OWN = 1 << 31  # among a cell's own keys, beyond those of its people
 class Linked:
     results: list[CellResult]
     own_weight: Floats  # (cells, targets)
-    correlation: (
-        Floats  # (targets,): of the departures of cells with the same labels in `smooth`. NaN if there are none
-    )
+    correlation: Floats  # (targets,): of the departures of one state's cells. NaN if each state has one
 
 
 def link_cells(pools: list[SmoothedPool], direct: list[CellResult], labels: list[Labels]) -> Linked:
-    """`labels` are each cell's values of `smooth`. A cell without people keeps its direct result."""
-    results = list(direct)
+    """`labels` are each cell's values of `smooth`, such as its state. A cell without people keeps its direct result."""
     weight, surprise, pool_weight = np.zeros((3, len(direct), len(direct[0].obstacles)))
     for pool in pools:
         for cell in pool.cells:
-            results[cell.index] = cell.result
             if cell.errors:
                 weight[cell.index], surprise[cell.index] = cell.errors.own_weight, cell.errors.surprise
         members = [cell.index for cell in pool.cells]
@@ -41,31 +46,38 @@ def link_cells(pools: list[SmoothedPool], direct: list[CellResult], labels: list
     shares = correlation.estimate_correlations(factors, surprise, weight)
     within, between = _excess(pools)
 
+    results = list(direct)
     for number, pool in enumerate(pools):
         for cell in pool.cells:
+            results[cell.index] = cell.result
             if not (errors := cell.errors):
                 continue
-            # The cell's own noise is on the design's keys already, and carries own_weight² of the excess.
-            pooled = np.maximum(_pooled_variance(pool, errors) * (1 - errors.own_weight**2), 0.0)
             echoed = cell.noise.variance() if cell.noise else 0.0
             own = errors.noise * (1 - echoed) + errors.unseen * (1 - shares.sum(axis=0)) + errors.doubt
-            keys: list[ArrayLike] = [
-                own_keys(cell.index, 1) + OWN,
-                correlation.FITS + (number << 20) + np.arange(errors.shared.shape[1]),
-                *([correlation.LEVELS + (place << 32) + each[cell.index]] for place, each in enumerate(factors)),
-                [correlation.POOLS + number, correlation.EVERYONE],
+            # The echo carries own_weight² of the excess already.
+            pooled = _pooled_variance(pool, errors) * (1 - errors.own_weight**2)
+            variances = {
+                own_keys(cell.index, 1)[0] + OWN: own,
+                **{
+                    LEVELS + (place << 32) + level[cell.index]: errors.unseen * shares[place]
+                    for place, level in enumerate(factors)
+                },
+                POOLS + number: pooled * within[number],
+                EVERYONE: pooled * between,
+            }
+            parts = [
+                _sources(list(variances), np.sqrt(np.maximum(list(variances.values()), 0.0))),
+                _sources(FITS + (number << 20) + np.arange(errors.shared.shape[1]), errors.shared.T),
+                *([correlation.times(cell.noise, np.sqrt(errors.noise))] if cell.noise else []),
             ]
-            rest = np.sqrt([*(shares * errors.unseen), pooled * within[number], pooled * between])
-            deviations = np.vstack([np.sqrt(np.maximum(own, 0.0)), errors.shared.T, rest])
-            parts = [Estimate(np.zeros_like(own), np.concatenate(keys), np.ones(len(deviations)), deviations)]
-            parts += [correlation.times(cell.noise, np.sqrt(errors.noise))] if cell.noise else []
             results[cell.index] = replace(cell.result, totals=_with_error(cell.result.totals, add(parts)))
 
-    # A cell's cases count in the pool's ratio too.
-    own_weight = weight + (1 - weight) * pool_weight
-    return Linked(
-        results, own_weight, shares.sum(axis=0) if len(set(labels)) < len(labels) else np.nan * shares.sum(axis=0)
-    )
+    own_weight = weight + (1 - weight) * pool_weight  # a cell's cases count in the pool's ratio too
+    return Linked(results, own_weight, shares.sum(axis=0) * (1 if len(set(labels)) < len(labels) else np.nan))
+
+
+def _sources(keys: ArrayLike, deviations: Floats) -> Estimate:
+    return Estimate(np.zeros(deviations.shape[1]), np.asarray(keys), np.ones(len(deviations)), deviations)
 
 
 def _factors(labels: list[Labels]) -> list[Ints]:
@@ -84,6 +96,7 @@ def _pooled_variance(pool: SmoothedPool, errors: Errors) -> Floats:
 
 
 def _excess(pools: list[SmoothedPool]) -> tuple[Floats, Floats]:
+    """Within each pool, and between them. A cell's precision is in proportion to the odds of its own weight."""
     targets = len(pools[0].cells[0].exposed)
     within, linked = np.zeros((len(pools), targets)), {}
     for number, pool in enumerate(pools):
@@ -98,6 +111,7 @@ def _excess(pools: list[SmoothedPool]) -> tuple[Floats, Floats]:
 
 
 def _with_error(totals: Estimate, of_paf: Estimate) -> Estimate:
+    """An error in the PAF is one in attributable cases, and in no other total."""
     deviations = np.zeros((len(of_paf.keys), *totals.value.shape))
     deviations[..., ATTRIBUTABLE] = of_paf.deviations * totals.value[:, CASES]
     return add([totals, Estimate(np.zeros_like(totals.value), of_paf.keys, of_paf.scale, deviations)])

@@ -34,7 +34,7 @@ class SmoothedCell:
 
     index: int
     result: CellResult  # its totals have the design's deviations alone
-    exposed: Floats  # people
+    exposed: Floats  # people, as Kish's effective number
     errors: Errors | None = None
     noise: Estimate | None = None  # where PSUs or replicates link the cells
 
@@ -195,7 +195,7 @@ class _Smoother:
             crude_log_ratio=nothing,
             pattern_totals=by_pattern,
         )
-        return SmoothedCell(cell.index, result, rows.n @ exposed)
+        return SmoothedCell(cell.index, result, np.nan_to_num((rows.weight @ exposed) ** 2 / (rows.squares @ exposed)))
 
     def _of_totals(self, cell: Cell, values: Floats) -> Estimate:
         """Replicates count as linear deviations: one that drops a thin cell's few cases would have a wild PAF."""

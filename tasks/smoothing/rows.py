@@ -23,21 +23,23 @@ def describe_smoothed(
     estimates: Estimates, direct: Estimates, pools: list[SmoothedPool], own_weight: Floats, limits: Flags
 ) -> None:
     """Changes `estimates`, which were summarised as if each cell had been fitted alone."""
-    numbers, groups = estimates.numbers, estimates.groups
+    numbers, shares = estimates.numbers, _shares_of_cases(estimates)
     exposed, few_cells, few_cases = np.zeros((3, *own_weight.shape))
     for pool in pools:
         members = [cell.index for cell in pool.cells]
         exposed[members] = [cell.exposed for cell in pool.cells]
         few_cells[members] = pool.informative < FEW_NEIGHBOURS
         few_cases[members] = _too_few(pool.case_sums, numbers.needs_unexposed, limits)
-    exposed = np.array([exposed[group.cells].sum(axis=0) for group in groups])
-    own_weight, few_cells, few_cases = _by_cases(estimates, np.stack([own_weight, few_cells, few_cases]))
+    exposed = np.array([_effective(exposed[cells], share) for cells, share in shares])
+    own_weight, few_cells, few_cases = (
+        np.array([share @ each[cells] for cells, share in shares]) for each in (own_weight, few_cells, few_cases)
+    )
 
     # A scenario that changes nobody has a PAF of exactly 0. An exposure that nobody in the sample has may not.
     is_scenario = np.array([target.may_change_nothing for target in estimates.patterns.plan.targets])
     estimated = numbers.estimable & ~(is_scenario & (numbers.paf.value == 0) & (numbers.paf.se == 0))
     estimates.flags = {
-        SmoothFlag.FEW_EXPOSED(): estimated & (exposed < FEW_EXPOSED_PEOPLE),
+        SmoothFlag.FEW_EXPOSED(): estimated & (exposed.round(6) < FEW_EXPOSED_PEOPLE),
         SmoothFlag.FEW_CELLS(): estimated & (few_cells > MUCH),
         SmoothFlag.FEW_CASES(): estimated & (few_cases > MUCH),
         SmoothFlag.UNUSUAL(): _unusual(estimates, direct),
@@ -69,11 +71,16 @@ def _too_few(case_sums: Floats, needs_unexposed: Mask, limits: Flags) -> Mask:
     return few[:, 0] | (few[:, 1] & needs_unexposed) | (counts.sum(axis=1) < FEW_CASES)
 
 
-def _by_cases(estimates: Estimates, of_cells: Floats) -> Floats:
-    """Each row's average over its cells, by their cases: (..., cells, targets) to (..., groups, targets)."""
+def _shares_of_cases(estimates: Estimates) -> list[tuple[list[int], Floats]]:
+    """Each row's cells, and their shares of its cases."""
     cases = np.array([result.totals.value[0, CASES] for result in estimates.results])
-    weights = [(group.cells, np.nan_to_num(group.case_weights * cases[group.cells])) for group in estimates.groups]
-    return np.stack([weight @ of_cells[:, cells] / weight.sum() for cells, weight in weights], axis=1)
+    parts = [(group.cells, np.nan_to_num(group.case_weights * cases[group.cells])) for group in estimates.groups]
+    return [(cells, part / part.sum()) for cells, part in parts]
+
+
+def _effective(people: Floats, share: Floats) -> Floats:
+    """How many people a weighted average of cells is worth. One cell with most of the cases sets the number."""
+    return np.fmin(1 / (share**2 @ (1 / np.maximum(people, 1))), people.sum(axis=0))
 
 
 def _unusual(estimates: Estimates, direct: Estimates) -> Mask:

@@ -41,11 +41,8 @@ def cell_fractions(
     predictor -= (predictor + limit[:, None]).max(axis=0)
     risk = np.exp(predictor + limit[:, None])
     total = weight @ risk
-    paf, influence, gradient = (
-        np.zeros(len(targets)),
-        np.zeros((len(x), len(targets))),
-        np.zeros((len(targets), x.shape[1])),
-    )
+    count = len(targets)
+    paf, influence, gradient = np.zeros(count), np.zeros((len(x), count)), np.zeros((count, x.shape[1]))
     for index, (difference, other_limit) in worlds.items():
         other = np.exp(predictor - difference @ points.T + other_limit[:, None])
         left = weight @ other / total
@@ -60,18 +57,20 @@ def cell_fractions(
 
 
 def split_error(posterior: Posterior, cell: int, gradient: Floats) -> Errors:
+    """With one direction and an own weight b, the posterior's variance τ²(1 − b) is τ²b(1 − b) + τ²(1 − b)²."""
     along, prior = gradient @ posterior.directions, posterior.prior[cell]
     pull = along @ posterior.covariance[cell]
     noise, unseen = ((pull @ posterior.evidence.precision[cell]) * pull).sum(axis=1), pull**2 @ (1 / prior)
     before = along**2 @ prior
-    learnt = np.maximum(before - noise - unseen, 0.0)
+    learnt = before - noise - unseen
+    informed = learnt > 1e-6 * before  # more than rounding
     return Errors(
         shared=gradient @ posterior.loadings(cell),
         noise=noise,
         unseen=unseen,
         doubt=along**2 @ posterior.doubt[cell],
-        own_weight=np.where(before > 0, learnt / before, 0.0),
-        surprise=np.where(learnt > 1e-6 * before, along @ posterior.u[cell] / np.sqrt(learnt), 0.0),
+        own_weight=np.where(informed, learnt / before, 0.0),
+        surprise=np.where(informed, along @ posterior.u[cell] / np.sqrt(learnt), 0.0),
         on_scores=pull @ posterior.evidence.worth[cell],
         gradient=along,
     )
