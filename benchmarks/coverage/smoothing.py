@@ -1,6 +1,6 @@
 """How often smoothed intervals hold the true PAF, in synthetic surveys of thin cells.
 
-python benchmarks/coverage/smoothing.py [--samples 25] [--seed 1] [--spreads 0 0.15 0.4] [KIND ...]
+python benchmarks/coverage/smoothing.py [--samples 20] [--seed 1] [--spreads 0 0.15 0.4] [KIND ...]
 
 Each sample draws new states. A cell's log ratios depart from the shared ones by normal amounts with the SD `spread`,
 half of whose variance is its state's. Coverage is that of the unflagged rows.
@@ -36,6 +36,7 @@ class Kind:
     people: int = 900  # in the median state
     psus: int = 0  # in each stratum, if people are clustered
     psus_span_states: bool = False
+    non_cases: float = 1.0  # the share of them that is sampled
     unusual: float = 0.0  # added to the log ratio of state 0
     keys: dict[str, Any] = field(default_factory=dict)
     design: dict[str, Any] = field(default_factory=dict)
@@ -58,7 +59,7 @@ KINDS = {
     "two exposures, with shares": Kind(second=True, keys={"exposure": ["x", "z"], "partition": "average"}),
     "PSUs within states": Kind(psus=20),
     "PSUs across states": Kind(psus=2, psus_span_states=True, states=12, people=2000),
-    "jackknife": Kind(psus=20, keys={"variance": "jackknife"}),
+    "cases oversampled": Kind(people=1500, non_cases=0.3),
     "years": Kind(design={"year": "group"}, keys={"standardize": {}, "compare": {"group": 0}}),
     "years, smoothed together": Kind(
         design={"year": "group"}, keys={"standardize": {}, "compare": {"group": 0}, "smooth": ["state", "group"]}
@@ -114,7 +115,9 @@ def draw(kind: Kind, spread: float, rng: np.random.Generator) -> tuple[pl.DataFr
         cells.with_columns(scenario=pl.lit(name), left=(mix * world).sum(axis=(2, 3)).ravel())
         for name, world in worlds.items()
     ]
-    return pl.DataFrame(people), pl.concat(truths)
+    chance = np.where(people["y"], 1, kind.non_cases)
+    sample = pl.DataFrame(people | {"w": people["w"] / chance}).filter(rng.random(len(state)) < chance)
+    return sample, pl.concat(truths)
 
 
 def true_pafs(cells: pl.DataFrame) -> pl.DataFrame:
@@ -171,7 +174,7 @@ def summarise(rows: pl.DataFrame) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("kinds", nargs="*", metavar="KIND", help=f"of: {'; '.join(KINDS)}")
-    parser.add_argument("--samples", type=int, default=25)
+    parser.add_argument("--samples", type=int, default=20)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--spreads", type=float, nargs="+", default=[0, 0.15, 0.4])
     options = parser.parse_args()
