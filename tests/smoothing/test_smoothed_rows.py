@@ -156,7 +156,7 @@ def test_suppression_blanks_the_direct_numbers_too():
     table = pl.concat([tables([((2, 50), (3, 150)), *USUAL], age=0), tables([((1, 50), (1, 150))] * 2, age=1)])
     results = smooth_tables(table, by=BY, suppress_below=10)
     hidden = row(results, state="0", age="0")
-    assert [name for name, value in hidden.items() if isinstance(value, float) or value and "direct" in name] == []
+    assert [name for name, value in hidden.items() if isinstance(value, float) or (value and "direct" in name)] == []
     assert results.coefficients.filter(state="0")["coefficient"].is_null().all()
     assert row(results, state="1", age="0")["paf"] is not None
     assert results.unsuppressed["spread"]["pool"].to_list() == ["age 0"]
