@@ -28,7 +28,7 @@ times = [730, 1461, 2191, 2922, 3652]
 
 
 def cohort(people: int, competing: bool) -> pl.DataFrame:
-    """Nobody shares their covariates. 6% die, at times that are never tied; or, in whole days, 15% of each cause."""
+    """Followed in days for up to ten years. Nobody shares their covariates. 6% die, or 16% and 11% of two causes."""
     rng = np.random.default_rng(1)
     columns = {name: rng.normal(size=people) for name in ("age", "bmi", "pressure", "income")}
     columns |= {name: rng.integers(0, 2, people) for name in ("male", "smokes", "drinks", "active", "married")}
@@ -36,7 +36,7 @@ def cohort(people: int, competing: bool) -> pl.DataFrame:
     ratio = np.exp(0.6 * x + 0.5 * columns["age"] + 0.1 * sum(columns.values()))
     death, other = rng.exponential(size=(2, people)) * (32_000 if competing else 96_500) / [ratio, np.sqrt(ratio)]
     days = np.min([death, other if competing else death, rng.uniform(1_800, 7_000, people).clip(max=3_653)], axis=0)
-    ends = {"days": np.ceil(days) if competing else days, "died": 1 * (days == death), "other": 1 * (days == other)}
+    ends = {"days": np.ceil(days), "died": 1 * (days == death), "other": 1 * (days == other)}
     return pl.DataFrame(columns | ends | {"x": x})
 
 

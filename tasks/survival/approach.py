@@ -27,7 +27,7 @@ from pafflow.tasks.survival.uncertainty import CoxVariance
 class TimeToEvent(Approach):
     def plan(self, analysis: Analysis, columns: Columns, loader: Loader) -> Plan:
         design = loader.config.design
-        if design.type not in ("survey", "cohort"):
+        if not design.samples_population:
             raise PafflowError(f"`Surv()` needs a survey or a cohort: a {design.type} design has no risk sets.")
         return plan_follow_up(analysis, columns)
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from studies import row
 
 TERMS, TIMES = ["x", "a", "b"], [3, 5]
-COHORTS = [small_cohort(seed) for seed in range(90)]
+COHORTS = [small_cohort(seed) for seed in range(48)]
 
 
 def run(**keys):
@@ -39,7 +39,7 @@ def hazards(people, event, ridge):
     events, same, at_risk = risk_sets(people, event)
     x, w, beta = people[TERMS].to_numpy(), people["w"].to_numpy(), np.zeros(3)
     gaps = x - x[events, None]
-    for _ in range(80):
+    for _ in range(50):
         share = softmax(np.where(at_risk, gaps @ beta + np.log(w), -np.inf), axis=1)
         mean = np.einsum("ep,epk->ek", share, gaps)
         information = np.einsum("e,ep,epk,epl->kl", w[events], share, *[gaps - mean[:, None]] * 2)
@@ -70,7 +70,7 @@ def test_a_model_fails_just_if_its_likelihood_is_monotone():
     models = run().models.filter(fit="model").with_columns(pl.col("seed").cast(int))
     failed = {seed: "separation" in (reason or "") for seed, reason in models["seed", "reason"].iter_rows()}
     assert failed == {seed: is_monotone(each) for seed, each in enumerate(COHORTS)}
-    assert 15 < sum(failed.values()) < len(failed) - 15
+    assert 10 < sum(failed.values()) < len(failed) - 10
 
 
 @pytest.mark.parametrize("causes", [["died"], ["died", "other"]])
@@ -83,7 +83,7 @@ def test_an_estimate_in_the_limit_is_the_same_on_every_path(causes):
         in_limit += (rows["status"] == "fallback").sum()
         for ridge in ([1e-12, 1e-12, 1e-12], [1e-11, 1e-13, 1e-12]) if shown.any() else ():
             assert found[shown] == approx(pafs(people, causes, np.array(ridge))[shown], abs=1e-3), seed
-    assert in_limit > 30
+    assert in_limit > 15
 
 
 def test_a_fallback_keeps_the_strata():

@@ -6,12 +6,23 @@ import numpy as np
 import polars as pl
 import pytest
 from cohorts import MODEL, PEOPLE, cox
+from operating import QUICK, pafflow
 from pytest import approx
-from studies import row
+from studies import REFERENCE, row
 
 B, LATER = pl.col("g") == "b", pl.col("time") > 6
 B_ENDS_AT_6 = PEOPLE.with_columns(died=pl.col("died") * ~(B & LATER), time=pl.when(B & LATER).then(6).otherwise("time"))
 VARIANCES = pytest.mark.parametrize("variance", ["taylor", "jackknife"])
+CONFIG = """
+data = {{ path = "{path}", synthetic = true }}
+design = {{ type = "cohort" }}
+[[analysis]]
+name = "deaths"
+model = "Surv(entry, exit, died) ~ x + z + strata(site)"
+exposure = "x"
+competing = "other"
+times = [10]
+"""
 
 
 def test_risks_by_hand():
@@ -117,3 +128,17 @@ def test_patterns_pool_the_follow_up():
     found = {(json.loads(pattern)["x"], json.loads(pattern)["u"]): n for pattern, n in table["pattern", "n"].rows()}
     assert found == {(x, u): n for x, u, n in PEOPLE.group_by("x", "u").len().rows()}
     assert table["fitted_cases"].sum() == approx(PEOPLE.filter(died=1)["w"].sum())
+
+
+def test_check_run_rerun_and_diff(tmp_path):
+    config, text = tmp_path / "study.toml", CONFIG.format(path=(REFERENCE / "follow_up.csv").as_posix())
+    config.write_text(text)
+    assert "600" in pafflow("check", config).stdout
+    pafflow("run", config, "--direct", "--out", tmp_path / "before")
+    report = (tmp_path / "before" / "report.html").read_text(encoding="utf-8")
+    assert all(words in report for words in ("Hazard ratios", "Hazards are proportional", "rule for ties"))
+    assert "The numbers agree" in pafflow("rerun", tmp_path / "before").stdout
+    config.write_text(text.replace('competing = "other"', ""))
+    pafflow("run", config, *QUICK, "--out", tmp_path / "after")
+    changes = pafflow("diff", tmp_path / "before", tmp_path / "after", status=None).stdout
+    assert "follow_up 10: the PAF went" in changes and "follow_up overall" not in changes
