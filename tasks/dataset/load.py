@@ -14,7 +14,7 @@ from pafflow.config.data import Data
 from pafflow.errors import PafflowError
 from pafflow.tasks.dataset.evaluation import Evaluated, evaluate
 from pafflow.tasks.dataset.outputs import output, refuse_infinite
-from pafflow.tasks.dataset.rows import unused_counts, unused_weights
+from pafflow.tasks.dataset.rows import unused_weights
 from pafflow.tasks.dataset.stack import brief
 from pafflow.tasks.dataset.years import check_years, notes_on_files, years_are_named
 from pafflow.tasks.files.datafile import FileRows, data_files, name_key
@@ -60,7 +60,7 @@ def load(
             _create(ready, table, requests)
             check_years(ready, data)
             workspace.notes += notes_on_files(ready) + unused_weights(files, ready.plan.columns, data, requests)
-            workspace.notes += watch.notes(ready) if watch else unused_counts(files[0].names, data, requests)
+            workspace.notes += watch.notes(ready) if watch else []
         for file in (*files, *(file for group in joined for file in group)):
             file.check_unchanged()
     rows = connection.execute(f"SELECT count(*) FROM {table}").fetchall()[0][0]

@@ -1,4 +1,4 @@
-"""Signs that a row of a file is not one person: a count, the file's own weight, a total of other rows."""
+"""Signs that a row of a file is not one person: the file's own weight, a total of other rows."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,19 +10,8 @@ from pafflow.tasks.files.datafile import FileRows, name_key
 from pafflow.tasks.files.hints import definition_of, toml_text
 from pafflow.tasks.files.request import Request
 
-COUNT_NAMES = ("n", "count", "counts", "freq", "frequency")
 _WEIGHT_KEY = "design.weight"
 _FILL_DOWN = "last_value({} IGNORE NULLS) OVER (ROWS UNBOUNDED PRECEDING)"
-
-
-def unused_counts(names: list[str], data: Data, requests: Mapping[str, Request]) -> list[str]:
-    """A table of counts that is read as people gives a wrong PAF, and looks like any other file."""
-    used = {request.text.lower() for request in requests.values()}
-    return [
-        f'Each row was taken as one person. If the column `{name}` counts people, set count = "{name}".'
-        for name in names
-        if not data.count and name.lower() in COUNT_NAMES and name.lower() not in used
-    ]
 
 
 def unused_weights(
