@@ -18,31 +18,38 @@ _LABEL = re.compile(
     r"(?i)refus|declin|(do ?n.?t|not) know|unknown|missing|(not |in)applic|not (asked|ascert|stated|sure)|no answer"
     r"|\b(dk|n/a|niu)\b"
 )
+_SURVEYS = "Surveys use such codes for don't know and refused."
 MOST_NEGATIVE = 8  # more distinct negative values than this are a scale
 NEAR = 5  # values whose spacing shows what a gap is
 
 
 def code_warnings(reading: Reading, analysed: Iterable[str]) -> list[str]:
-    """For each analysed alias: the codes that it holds, or else those of its columns for which it has a value."""
+    """For each analysed alias, and for `where`: the codes that it holds, or else those of its columns for which it has a value."""
     uses = [(reading.ready.answers[alias], reading.lineage(alias)) for alias in analysed]
+    where = reading.ready.answers.get("where")
+    uses += [(where, reading.lineage("where"))] if where else []
     suspects = {term.value: term for own, lineage in uses for term in (own, *lineage.columns) if term.kind == "number"}
     codes = {term.value: _codes_of(reading, term) for term in _with_odd_ends(reading, list(suspects.values()))}
-    warnings = []
+    warnings, told = [], set()
     for own, lineage in uses:
         if found := codes.get(own.value):
+            told.add(own.value)
             warnings.append(
-                f"`{own.name}` holds {_shown(own, found)}. Surveys use such codes for don't know and refused. If so, "
-                f"make them missing in [variables]: CASE WHEN x NOT IN ({listing(found)}) THEN x END."
+                f"`{own.name}` holds {_shown(own, found)}. {_SURVEYS} If so, make them missing in [variables]: "
+                f"CASE WHEN x NOT IN ({listing(found)}) THEN x END."
             )
             continue
         for column in lineage.columns:
             # SQL that names a code has dealt with it, as in `CASE days WHEN 88 THEN 0`.
             unnamed = [code for code in codes.get(column.value, ()) if code not in lineage.numbers]
-            if kept := unnamed and _with_a_value(reading, column, unnamed, own):
-                warnings.append(
-                    f"`{own.name}` has a value where `{column.name}` is {_shown(column, kept)}. Surveys use such codes "
-                    "for don't know and refused. If so, give a value only to real answers, in a CASE without ELSE."
-                )
+            if not (kept := unnamed and _with_a_value(reading, column, unnamed, own)):
+                continue
+            use, fix = f"`{own.name}` has a value", "give a value only to real answers, in a CASE without ELSE"
+            if own is where:
+                use, fix = "`where` keeps rows", "leave them out"
+            if own is not where or column.value not in told:
+                warnings.append(f"{use} where `{column.name}` is {_shown(column, kept)}. {_SURVEYS} If so, {fix}.")
+            told.add(column.value)
     return warnings
 
 
@@ -99,11 +106,13 @@ def _negative(values: Floats, people: Floats) -> int:
     codes, answers = -values[:count], values[count:]
     if not 0 < count <= MOST_NEGATIVE or not len(answers) or np.array_equal(codes[::-1], answers[answers > 0]):
         return 0
-    if not all(_is_code(code) or (code % 1 == 0 and code <= 15) for code in codes):
+    if not all(_is_code(code) or (code % 1 == 0 and not 15 < code <= answers[-1]) for code in codes):
         return 0
     step = np.diff(answers[:NEAR]).max(initial=1)
     if answers[0] > 0 or np.any(answers % 1):
         return count if answers[0] + codes[-1] > step or step == 1 else 0
+    if codes.tolist() == [1] and answers[-1] >= 3:  # not asked, beside a count
+        return 1
     is_broken = np.diff(values[: count + 1]).max() > 2 * step
     return count if is_broken and people[:count].sum() > 2 * count else 0
 

@@ -34,7 +34,9 @@ def doubt_model(plan: Plan, covariates: Covariates, terms: list[str], people: Fl
     of_run = [note for alias, note in linear.items() if alias not in changed]
     exposures = {alias for changes in plan.counterfactuals for alias, new in changes.items() if not new}
     for alias, variable in variables.items():
-        of_run += _stray_zero(variable, people, is_reference=alias in exposures and variable.reference is None)
+        if not (variable.is_discrete or variable.reference == 0):
+            is_reference = alias in exposures and variable.reference is None
+            of_run += stray_zero(variable.name, variable.values, people, is_reference)
     of_counterfactuals = [
         [
             *_held_fixed(changes, variables, uses),
@@ -56,20 +58,17 @@ def _codes_as_numbers(covariates: Covariates, terms: list[str]) -> dict[str, str
     }
 
 
-def _stray_zero(variable: Variable, people: Floats, is_reference: bool) -> list[str]:
+def stray_zero(name: str, values: Floats, people: Floats, is_reference: bool) -> list[str]:
     """A few zeros far below the other values are no unexposed group, but a slip or a code for missing."""
-    is_zero = variable.values == 0
-    if variable.is_discrete or variable.reference == 0 or len(variable.levels) < 4 or not is_zero.any():
+    is_zero = values == 0
+    if not 0 < (share := people[is_zero].sum() / people.sum()) < 0.25 or len(levels := np.unique(values)) < 4:
         return []
-    if (share := people[is_zero].sum() / people.sum()) >= 0.25:
-        return []
-    others, weights = variable.values[~is_zero], people[~is_zero]
+    others, weights = values[~is_zero], people[~is_zero]
     if weights[others < 0].sum() > weights.sum() / 100:
         return []
     gap, lower, upper = np.quantile(others, [0.01, 0.25, 0.75], weights=weights, method="inverted_cdf")
-    if gap <= 2 * np.median(np.diff(variable.levels)) or gap < (upper - lower) / (2 if share < 0.02 else 1):
+    if gap <= 2 * np.median(np.diff(levels)) or gap < (upper - lower) / (2 if share < 0.02 else 1):
         return []
-    name = variable.name
     found = f"`{name}` is 0 for a few people, far from its other values, of which 99% are {gap:.4g} or more"
     missing = f"if 0 means unknown, make it missing with nullif({name}, 0) in [variables]"
     if is_reference and share < 0.1:
@@ -121,34 +120,37 @@ class Definitions:
 def _held_fixed(changes: Counterfactual, variables: dict[str, Variable], uses: Definitions) -> Iterator[str]:
     """Variables are computed once, so one that is tied to an exposure does not follow it into the counterfactual."""
     fixed = {each.name.lower(): each for alias, each in variables.items() if alias not in changes}
+    stays = "keeps its observed value when that changes: if it should change too, write it in the formula"
     for exposure in (variables[alias] for alias in changes):
-        name = exposure.name.lower()
-        following = [each for other, each in fixed.items() if name in uses.sources(other, {name})]
-        for other in following:
-            yield (
-                f"`{other.name}` is computed from `{exposure.name}` in [variables], and keeps its observed value when "
-                "that changes: if it should change too, write it in the formula"
-            )
-        # Not one that only has a covariate among its sources, as a cut-off that differs by sex has.
-        sources = uses.sources(name, set(fixed))
-        defining = [each.name for other, each in fixed.items() if other in sources and sources <= fixed.keys()]
-        defining = defining or [each.name for each in fixed.values() if _is_cut_from(exposure, each)]
-        if defining and not following:
-            names = listing(f"`{each}`" for each in defining)
+        name, defining = exposure.name.lower(), []
+        sources, columns = uses.sources(name, set(fixed)), uses.sources(name, set())
+        for key, other in fixed.items():
+            if name in uses.sources(key, {name}):
+                yield f"`{other.name}` is computed from `{exposure.name}` in [variables], and {stays}"
+            elif _is_cut_from(exposure, other) or (key in sources and _defines(other, exposure, sources <= {*fixed})):
+                defining.append(f"`{other.name}`")
+            elif _is_cut_from(other, exposure):
+                yield f"`{other.name}` groups the values of `{exposure.name}`, and {stays}"
+            elif columns == uses.sources(key, set()) and _varies_among_exposed(other, exposure):
+                yield f"`{other.name}` is computed from the same columns as `{exposure.name}`, and {stays}"
+        if names := listing(defining) * bool(defining):
             yield (
                 f"`{exposure.name}` is computed from {names}, which the model holds fixed, so the PAF misses the "
                 f"effect that goes through {names}: take it out of the model, or change it in a scenario"
             )
-        for other in fixed.values():
-            if (
-                other.name not in defining
-                and all(other is not each for each in following)
-                and _is_cut_from(other, exposure)
-            ):
-                yield (
-                    f"`{other.name}` groups the values of `{exposure.name}`, and keeps its observed value when that "
-                    "changes: if it should change too, write it in the formula"
-                )
+
+
+def _defines(source: Variable, exposure: Variable, has_all_sources: bool) -> bool:
+    """As blood pressure does hypertension, beside treatment. Sex, in a cut-off that differs by sex, does not."""
+    if has_all_sources or source.is_discrete:
+        return has_all_sources
+    with np.errstate(all="ignore"):
+        return bool(abs(np.corrcoef(source.values, exposure.values)[0, 1]) > 0.4)
+
+
+def _varies_among_exposed(other: Variable, exposure: Variable) -> bool:
+    """Indicators for the levels of one category, such as `current` and `former`, do not."""
+    return len(np.unique(other.values[exposure.values != (exposure.reference or 0)])) > 1
 
 
 def _is_cut_from(groups: Variable, number: Variable) -> bool:

@@ -111,6 +111,7 @@ def test_a_reference_at_an_end_needs_no_note(reference):
         ("y ~ obese + bmi", {"obese": "bmi >= 30"}),
         ("y ~ obese + ns(bmi, 3)", {"over": "bmi - 30", "obese": "over >= 0"}),
         ("y ~ obese + bmi", {"obese": "in_file"}),
+        ("y ~ obese + bmi", {"obese": "bmi >= 30 OR (z = 3 AND psu = 1)"}),
     ],
 )
 def test_an_exposure_that_comes_from_a_covariate_is_noted_on_its_row(model, variables):
@@ -119,5 +120,19 @@ def test_an_exposure_that_comes_from_a_covariate_is_noted_on_its_row(model, vari
     assert "computed" not in (row(results, scenario="x")["note"] or "")
 
 
-def test_a_cut_off_that_differs_by_a_covariate_is_not_computed_from_it():
-    assert cohort(model="y ~ obese + x", exposure="obese", variables={"obese": "bmi >= 28 + 2 * x"}).notes == []
+def test_an_exposure_and_a_covariate_that_group_one_column():
+    variables = {"obese": "bmi >= 30", "size": "CASE WHEN bmi < 25 THEN 'a' WHEN bmi < 33 THEN 'b' ELSE 'c' END"}
+    (note,) = cohort(model="y ~ obese + size", exposure="obese", variables=variables).notes
+    assert "`size` is computed from the same columns as `obese`" in note
+
+
+@pytest.mark.parametrize(
+    ("covariate", "variables"),
+    [
+        ("x", {"obese": "bmi >= 28 + 2 * x"}),
+        ("w", {"obese": "bmi >= 29 + w / 100"}),
+        ("overweight", {"obese": "bmi >= 30", "overweight": "bmi >= 25 AND bmi < 30"}),
+    ],
+)
+def test_covariates_that_do_not_settle_the_exposure(covariate, variables):
+    assert cohort(model=f"y ~ obese + {covariate}", exposure="obese", variables=variables).notes == []

@@ -33,6 +33,8 @@ def measured(*codes):
         ({0.5: 3, 12.25: 3, 9999: 1}, [9999]),
         (measured(-9, -8, -1), [-9, -8, -1]),
         (measured(-99), [-99]),
+        (measured(-818, -121), [-818, -121]),
+        (many(range(-1, 40)), [-1]),
         (measured(996), [996]),
         (measured(99.8, 99.9), [99.8, 99.9]),
         (measured(99.99), [99.99]),
@@ -86,6 +88,12 @@ def test_codes_that_a_variable_takes_as_answers_are_named():
 )
 def test_codes_that_were_dealt_with_are_not(keys):
     assert notes(CODED, **keys) == []
+
+
+def test_codes_that_where_keeps_are_named_once():
+    (note,) = notes(CODED, model="y ~ x", where="bmi < 30")
+    assert "`where` keeps rows where `bmi` is -9, -8, -1" in note
+    assert len(notes(CODED, where="bmi < 30")) == 1
 
 
 def test_a_label_gives_away_a_code_with_no_gap(tmp_path):
