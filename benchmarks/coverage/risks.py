@@ -46,6 +46,7 @@ class Simulation:
     n: int  # in each cell
     cells: int = 1
     psus: int = 0
+    is_cohort: bool = False
 
     @property
     def deaths(self) -> np.ndarray:
@@ -69,7 +70,9 @@ class Simulation:
     def analyse(self, rng: np.random.Generator, folder: Path) -> Any:
         data = self.people(rng)
         keys: dict[str, Any] = {"design": {"type": "survey", "weight": "w", "strata": "draw"}}
-        if self.psus:
+        if self.is_cohort:
+            keys["design"] = "cohort"
+        elif self.psus:
             keys["design"] |= {"strata": ["draw", "stratum"], "psu": "psu"}
         if self.cells > 1:
             cell = np.tile(np.arange(self.cells), AT_ONCE)
@@ -87,6 +90,11 @@ KINDS = {"RR 1.6": WEAK, "RRs 4 and 12": STRONG}
 SIMULATIONS = {
     **{f"{kind}, n = {n:,}": Simulation(each, n) for kind, each in KINDS.items() for n in (50, 150, 400, 2000)},
     **{f"RRs 4 and 12, {psus} PSUs, n = 1,200": Simulation(STRONG, 1200, psus=psus) for psus in (16, 60)},
+    **{
+        f"{kind}, cohort, n = {n}": Simulation(each, n, is_cohort=True)
+        for kind, each in KINDS.items()
+        for n in (30, 70)
+    },
     "RRs 4 and 12, 60 PSUs, n = 3 × 600": Simulation(STRONG, 600, cells=3, psus=60),
     "RR 1.6, n = 16 × 30": Simulation(WEAK, 30, cells=16),
     **{f"RRs 4 and 12, n = 16 × {n}": Simulation(STRONG, n, cells=16) for n in (30, 100, 300)},

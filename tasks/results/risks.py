@@ -44,11 +44,12 @@ class RiskRemark(Code):
         "the registry's export leaves out suppressed rows, so a count summed from several may be too low: "
         "export it again, grouped by the cells' columns alone"
     )
+    LOOKS_LIKE_TOTALS = (
+        "{}: in most cells one row is the sum of the others. If it is a total, it doubles the counts: "
+        "leave it out with `burden.where`"
+    )
     # Of the analysis alone.
     UNMATCHED = "{}: {:,} rows, with {}, match no cell and are in no total ({}); a band of ages is never split"
-    LOOKS_LIKE_TOTALS = (
-        "{}: in most cells one row is the sum of the others. If it is a total, leave it out with `where`"
-    )
     UNUSED_COLUMNS = "{}: passed over the columns {}"
     UNUSED_RATIOS = "some ratios apply to nobody ({})"
     SHORT_OF_ONE = "in {:,} cells the prevalences, the reference's among them, fall short of 1: it gets what is left"

@@ -102,10 +102,10 @@ def match_counts(registry: Registry, analysis: Analysis, cells: list[Labels]) ->
         cases = _in_words(np.array([count for _, count in unmatched]), analysis.suppress_below or 0)
         warnings.append(RiskRemark.UNMATCHED(registry.name, len(unmatched), cases, strangers))
     several = [each for each in parts.values() if len(each) > 2 and sum(each) > 0]
-    if 2 * sum(2 * max(each) == sum(each) for each in several) > len(several):
-        warnings.append(RiskRemark.LOOKS_LIKE_TOTALS(registry.name))
     summed = any(len(each) > 1 for each in parts.values())
     notes = [RiskRemark.ROWS_LEFT_OUT()] * (summed and (registry.may_omit_rows or registry.omits_rows))
+    if 2 * sum(2 * max(each) == sum(each) for each in several) > len(several):
+        notes.append(RiskRemark.LOOKS_LIKE_TOTALS(registry.name))
     sums = np.array([sum(parts.get(index, [np.nan])) for index in range(len(cells))], dtype=float)
     absent = np.array([index not in parts for index in range(len(cells))])
     return Counts(sums, absent, unsampled, summed and registry.omits_rows, notes, warnings)
