@@ -50,13 +50,6 @@ class Config(Table):
             raise ValueError("the rows of a summary are prevalences, not people: remove `count` and `imputation`.")
         for analysis in self.analysis:
             analysis.settle(self.design, self.design.type)
-            used = [analysis.model, *analysis.fallback, *(analysis.changed if analysis.risks else [])]
-            for name in analysis.reference:
-                # A preset's references are for its variables, whichever of them an analysis uses.
-                if not any(name.lower() in text.lower() for text in [*used, *self.variables]):
-                    raise ValueError(
-                        f"analysis `{analysis.name}`: `reference` names `{name}`, which is not in the model."
-                    )
             if analysis.suppress_below is None:
                 analysis.suppress_below = self.suppress_below
         return self

@@ -26,7 +26,8 @@ def transport(columns) -> bytes:
 
 @cache
 def _respondents() -> bytes:
-    return transport(synthetic.respondents(60_000).to_dict(as_series=False))
+    people = synthetic.respondents(60_000).to_dict(as_series=False)
+    return transport(people | {"_SMOKER3": np.random.default_rng(3).choice([1, 3, 4, 4], 60_000)})
 
 
 def brfss(folder: Path) -> None:
