@@ -24,7 +24,7 @@ NEAR = 5  # values whose spacing shows what a gap is
 
 
 def code_warnings(reading: Reading, analysed: Iterable[str]) -> list[str]:
-    """For each analysed alias, and for `where`: the codes that it holds, or else those of its columns for which it has a value."""
+    """The codes that each alias holds, or else those of its columns for which it, or `where`, has a value."""
     uses = [(reading.ready.answers[alias], reading.lineage(alias)) for alias in analysed]
     where = reading.ready.answers.get("where")
     uses += [(where, reading.lineage("where"))] if where else []

@@ -13,12 +13,12 @@ from pafflow.tasks.cautions.keys import check_names
 from pafflow.tasks.cautions.reading import Reading
 from pafflow.tasks.cautions.weights import CYCLE_NAMES, counts_cases, cycle_warnings, scaled_weights
 from pafflow.tasks.dataset.evaluation import Evaluated
-from pafflow.tasks.dataset.rows import unused_counts
 from pafflow.tasks.files.datafile import FileRows, name_key
 from pafflow.tasks.files.request import Request
 from pafflow.tasks.formula.aliases import Columns
 from pafflow.tasks.formula.plan import Plan
 
+COUNT_NAMES = ("n", "count", "counts", "freq", "frequency")
 # Of mice, Stata, ice, SAS and SPSS, NHANES and NHIS, and the surveys of finances; in letters alone.
 IMPUTATION_NAMES = ("imp", "mim", "mj", "imputation", "mult", "impnum", "imputationnumber", "implicate")
 _SURELY_IMPUTATIONS = (".imp", "_mi_m", "_mj", "_imputation_", "imputation_")
@@ -47,9 +47,7 @@ class Lookout:
         return requests | ({"where": Request(data.where, "condition", "data.where", sql=True)} if data.where else {})
 
     def notes(self, ready: Evaluated) -> list[str]:
-        notes = list(self.of_keys)
-        if not (self.plans[0].formulas[0].counts or isinstance(self.config.design, Prevalences)):
-            notes += unused_counts(ready.stacked.files[0].names, self.data, self.columns.requests)
+        notes = [*self.of_keys, *self._unused_counts(ready.stacked.files[0].names)]
         if not self.is_people:
             return notes
         notes += code_warnings(Reading(ready, self.preset.variables.values()), self._analysed(ready))
@@ -85,6 +83,17 @@ class Lookout:
             alias
             for alias in dict.fromkeys(aliases)
             if not self.columns.requests[alias].sql and ready.answers[alias].name not in trusted
+        ]
+
+    def _unused_counts(self, names: Sequence[str]) -> list[str]:
+        """A table of counts that is read as people gives a wrong PAF, and looks like any other file."""
+        if self.data.count or self.plans[0].formulas[0].counts or isinstance(self.config.design, Prevalences):
+            return []
+        used = {request.text.lower() for request in self.columns.requests.values()}
+        return [
+            f'Each row was taken as one person. If the column `{name}` counts people, set count = "{name}".'
+            for name in names
+            if name.lower() in COUNT_NAMES and name.lower() not in used
         ]
 
     def _unnamed_imputations(self, reading: Reading) -> list[str]:
