@@ -12,6 +12,7 @@ from pafflow.config.flags import Flags
 from pafflow.errors import PafflowError
 from pafflow.notes import Note
 from pafflow.tasks.approach import Approach
+from pafflow.tasks.cautions.models import stray_zero
 from pafflow.tasks.estimates.groups import place_in_by
 from pafflow.tasks.estimates.summary import Estimates
 from pafflow.tasks.fitting.cell_result import CellResult, Coefficients
@@ -110,6 +111,11 @@ class PublishedRisks(Approach):
             notes += [] if self.summary.se else [RiskRemark.EXACT_PREVALENCES()]
         covariates, self.model, doubts = match_ratios(plan, ratios, distinct, columns, references)
         self.warnings += unused_ratios(ratios, self.model)
+        headcount = np.bincount(links.covariate, links.n, len(distinct[plan.outcome])).astype(float)
+        for alias, each in covariates.variables.items():
+            if not (self.summary or each.is_category or plan.references.get(alias) == 0):
+                is_reference = alias not in plan.references and {alias: None} in plan.counterfactuals
+                self.warnings += map(Remark.DOUBT, stray_zero(each.name, each.values, headcount, is_reference))
         patterns = Patterns(
             plan,
             source.study,

@@ -37,7 +37,15 @@ def with_codes(plan: Plan, ratios: Ratios, distinct: dict[str, np.ndarray], colu
 def find_reference(plan: Plan, alias: str, name: str, rows: list[Ratio], seen: np.ndarray, unnamed: bool) -> Key:
     """The value that means unexposed. In a summary it may be `unnamed`, as the level that has what is left."""
     if alias in plan.references:
-        return label_key(plan.references[alias])
+        wanted, held = label_key(plan.references[alias]), set(map(label_key, set(seen.tolist())))
+        # Nobody need be at the reference. But if others are at a level whose ratio is 1, it is likelier a slip.
+        at_one = {0.0 if row.level is None else _level(row) for row in rows if row.level is None or row.is_baseline}
+        if not (rows[0].per or unnamed or wanted in {0.0, *held, *map(_level, rows)}) and held & at_one:
+            raise PafflowError(
+                f"`reference` names `{spell(plan.references[alias])}`, which `{name}` never is. "
+                f"Its values: {listing(sorted(set(seen.tolist())))}."
+            )
+        return wanted
     if rows[0].per:
         cancels = name.lower() not in map(str.lower, plan.analysis.exposure) and not any(row.where for row in rows)
         if (cancels and not unnamed) or 0 in seen:

@@ -72,6 +72,12 @@ def test_stray_zeros_are_no_unexposed_group(zeros):
         cohort(with_zeros(zeros))
 
 
+def test_a_stray_zero_is_no_reference_for_a_published_ratio():
+    data, risks = pl.DataFrame({"bmi": with_zeros(1)}), [{"exposure": "bmi", "per": 5, "rr": 1.3}]
+    with refused("`bmi` is 0 for a few people"):
+        pafflow.estimate(data, exposure="bmi", design="survey", risks=risks)
+
+
 def test_stray_zeros_are_pointed_out_where_they_are_not_the_reference():
     (note,) = cohort(with_zeros(1), exposure=None, scenario=[{"name": "cap", "set": {"bmi": "least(bmi, 25)"}}]).notes
     assert "nullif(bmi, 0)" in note

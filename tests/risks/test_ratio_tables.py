@@ -128,6 +128,12 @@ def test_protective_ratios():
     assert row(quarter_exposed("a", risks=risks, reference={"x": 1}))["paf"] == pytest.approx(1 - 0.6 / 0.9)
 
 
+def test_a_mistyped_reference_is_not_taken_for_0():
+    with pytest.raises(PafflowError, match="`yse`, which `x` never is"):
+        quarter_exposed("a", reference={"x": "yse"})
+    assert row(smoking(LEVELS, {"x": ["former", "current"], "n": 50}))["paf"] == pytest.approx(1 - 1 / 6)
+
+
 def test_joint_pafs_use_the_real_overlap():
     table = {"x": [0, 1, 1], "y": [0, 0, 1], "n": [60, 20, 20]}
     risks = [{"exposure": "x", "rr": 2}, {"exposure": "y", "rr": 3}]
