@@ -1,7 +1,6 @@
 """Every page's examples run and print what the page shows, and the reference pages are complete."""
 
 import doctest
-import os
 import re
 import shutil
 import tomllib
@@ -11,7 +10,7 @@ import generated_docs
 import jsonschema
 import pytest
 from examples import ROOT, SCHEMA, PageReader, blocks
-from stand_ins import STAND_INS
+from stand_ins import STAND_INS, provide
 
 import pafflow
 from pafflow import api
@@ -47,15 +46,10 @@ def folder(demo_files, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", [path for path in PAGES if "```" in path.read_text(encoding="utf-8")], ids=named)
 def test_examples(path, folder):
-    text, before = path.read_text(encoding="utf-8"), set(folder.iterdir())
-    for pattern, make in STAND_INS.items():
-        if any(re.search(pattern, block.text) for block in blocks(text)):
-            make(folder)
-    stand_ins = set(folder.iterdir()) - before
-    real = [Path(os.environ.get("PAFFLOW_REAL_DATA", folder / "none")) / file.name for file in stand_ins]
-    for file in filter(Path.is_file, real):
-        shutil.copyfile(file, folder / file.name)
-    PageReader(text, has_real_data=bool(real) and all(map(Path.is_file, real))).read()
+    text = path.read_text(encoding="utf-8")
+    needed = [make for name, make in STAND_INS.items() if any(re.search(name, each.text) for each in blocks(text))]
+    are_real = [provide(make, folder) for make in needed]
+    PageReader(text, has_real_data=bool(are_real) and all(are_real)).read()
 
 
 @pytest.mark.parametrize(

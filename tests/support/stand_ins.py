@@ -1,5 +1,7 @@
 """Synthetic files in the shape of those that the docs name and that pafflow may not ship. No figure in them is real."""
 
+import os
+import shutil
 import tempfile
 import zipfile
 from functools import cache
@@ -103,3 +105,16 @@ STAND_INS = {
     r"\b(study|adults|children)(\.toml|-results)": studies,
     r"survey\.dta": stata,
 }
+
+
+def provide(make, folder: Path) -> bool:
+    """Make a set of stand-ins. If $PAFFLOW_REAL_DATA has files of their names, use those alone, and say so."""
+    before, source = set(folder.iterdir()), os.environ.get("PAFFLOW_REAL_DATA")
+    make(folder)
+    made = set(folder.iterdir()) - before
+    real = [path for each in made if source and (path := Path(source) / each.name).is_file()]
+    for path in made if real else ():
+        path.unlink()
+    for path in real:
+        shutil.copyfile(path, folder / path.name)
+    return bool(real)
