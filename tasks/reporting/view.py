@@ -162,10 +162,15 @@ class View:
         return [each for each in subjects if each.name == scenario.name]
 
     def when(self, scenario: Subject) -> str:
-        """Empty unless the outcome is a time to event. The time's unit is not known, so its column is named."""
+        """Empty unless the outcome is a time to event. Only the name of the time's column can give its unit."""
         if not self.survival:
             return ""
-        return "during follow-up" if scenario.time is None else f"by {spoken(self.survival.times[-1])} {scenario.time}"
+        if scenario.time is None:
+            return "during follow-up"
+        name = spoken(self.survival.times[-1])
+        if name.lower() in ("days", "weeks", "months", "years") and not self.survival.times[1:]:
+            return f"by {scenario.time} {name.lower().removesuffix('s' * (scenario.time == '1'))}"
+        return f"by {name} = {scenario.time}"
 
     def margin(self, scenario: Subject, axis: Axis) -> list[Row]:
         """The row of each level of one column, with the others totalled. Empty if they cannot be."""

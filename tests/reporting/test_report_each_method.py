@@ -131,7 +131,7 @@ def cox(frame, model="Surv(years, died) ~ smokes", design="cohort", **keys):
 def test_a_cox_model_gives_its_hazard_ratio_and_the_paf_over_the_times(tmp_path, followed):
     results = cox(followed, times=[5, 1, 2.5])
     made, rows = report(results, tmp_path), results.estimates.to_dicts()
-    when = ["during follow-up", "by years 1", "by years 2.5", "by years 5"]
+    when = ["during follow-up", "by 1 year", "by 2.5 years", "by 5 years"]
     shown = [(row["When"], row["PAF, %"]) for row in made.table("Attributable fractions")]
     assert shown == [(time, f"{100 * row['paf']:.1f}") for time, row in zip(when, rows, strict=True)]
     assert made.table("Hazard ratios")[0]["HR"] == f"{rows[0]['ratio']:.2f}"
@@ -154,7 +154,7 @@ def test_a_cox_models_methods_follow_its_formula(tmp_path, followed):
 def test_a_subgroup_called_follow_up_stays_apart_from_the_times(tmp_path, followed):
     made = report(cox(followed, by="follow_up", times=2), tmp_path)
     shown = [(row["Follow up"], row["When"]) for row in made.table("Attributable fractions")]
-    assert shown == [(level, when) for level in "xy" for when in ("during follow-up", "by years 2")]
+    assert shown == [(level, when) for level in "xy" for when in ("during follow-up", "by 2 years")]
 
 
 def test_analyses_of_different_kinds_keep_their_own_tables_and_assumptions(tmp_path, followed):

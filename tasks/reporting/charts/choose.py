@@ -183,7 +183,9 @@ class _Painter:
             panels = [(title, {str(row.subject.time): row for row in rows if row}) for title, rows in groups]
             heading = self._heading("times", scenario, [])
             yield trend(
-                replace(heading, subtitle=f"{heading.subtitle} by each {axis.name}, with {view.ci}"), axis, panels
+                replace(heading, subtitle=f"{heading.subtitle} up to each time ({axis.name}), with {view.ci}"),
+                axis,
+                panels,
             )
         entries = [
             Entry(capital(view.when(row.subject)), replace(row, is_total=row.subject.time is None), title)

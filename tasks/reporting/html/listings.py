@@ -26,7 +26,8 @@ def listings(views: Sequence[View]) -> list[PageTable]:
 _RATIOS = "RR, risk ratio, against the exposure’s reference. A ratio without limits is taken as exact."
 _SPREAD = (
     "The spread is the standard deviation of the subgroups’ true log ratios: its posterior median and interval. "
-    "At that spread, about two thirds of true ratios lie within the factor shown of the shared one."
+    "At that spread, about two thirds of true ratios lie within the factor shown of the shared one. For an "
+    "exposure with many values, the ratio sets the more exposed cases against the less exposed."
 )
 
 

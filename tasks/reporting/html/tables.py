@@ -187,9 +187,9 @@ def _hazard_tables(views: Sequence[View]) -> list[PageTable]:
     if not views[0].survival:
         return []
     rows = [(view, row) for view in views for row in view.rows if row.subject.time is None and _own_terms(view, row)]
-    model, _, *terms = _model_columns(views)
+    model, _, term, coefficient, *ratio = _model_columns(views)
     remarks, flags = _remarks(rows)
-    columns = [*key_columns(views, times=False), model, *terms, remarks]
+    columns = [*key_columns(views, times=False), term, *ratio, coefficient, model, remarks]
     return [make_table("Hazard ratios", columns, rows, [flags, _TERMS.format("hazard")])] if rows else []
 
 

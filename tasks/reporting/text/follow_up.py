@@ -24,10 +24,9 @@ class FollowUpWording(Wording):
         if rows[MOST_TIMES:]:
             known = [row for row in rows if row.paf is not None]
             rows = known[:1] + known[1:][-1:]
-        if rows and view.survival:
-            parts = bullets(f"by {row.subject.time}: {in_a_list(view, row)}" for row in rows)
-            time = words.spoken(view.survival.times[-1])
-            yield say("The share of the {} that come by a given <i>{}</i>:{}", view.noun, time, parts)
+        if rows:
+            parts = bullets(f"{view.when(row.subject)}: {in_a_list(view, row)}" for row in rows)
+            yield say("Of the {} up to a given time, the share is:{}", view.noun, parts)
         for note in dict.fromkeys(note for row in rows for note in row.noted(FollowUp.FROM_ENTRY)):
             yield with_code(f"At these times, {note}.")
         yield from (with_code(capital(f"{note}.")) for note in top.noted(FollowUp.POOLED))

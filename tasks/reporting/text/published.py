@@ -38,7 +38,7 @@ class PublishedWording(Wording):
             parts = [self._of_cause(view.cause.show(row.labels[view.cause.place]), row) for row in rows[:MOST_CAUSES]]
             rest = f" The tables have {counted(len(rows) - MOST_CAUSES, 'more cause')}." * bool(rows[MOST_CAUSES:])
             yield say("By cause:{}{}", bullets(parts), rest)
-        text = "The ratios are published ones, and were not estimated from these data."
+        text = "The ratios come from elsewhere, and were not estimated from these data."
         if (row := self.headline_row(main)) and row.variance_from_ratios:
             text += f" They account for {percent(row.variance_from_ratios)} of the headline’s variance."
         yield escape(text)
