@@ -163,7 +163,7 @@ def claims(results):
         rf"by day = (\d): {in_list}": lambda time, *n: listed(every["All", time], *n),
         "These estimates are smoothed across area[^.]+": lambda: "direct_paf" in results.estimates,
         rf"Without smoothing, the share is {N}% {CI}": lambda *n: are(n, total, *(f"direct_{name}" for name in limits)),
-        rf"A subgroup’s true ratio differs from [a-z ]+ factor of {N} \(one standard deviation": (
+        rf"A subgroup’s true ratio [a-z ]+ factor of {N} of the shared one \(one standard deviation": (
             lambda factor: (
                 number(factor) == pytest.approx(np.exp(results.unsuppressed["spread"]["spread"].item()), abs=0.0051)
             )
@@ -207,6 +207,9 @@ def claims(results):
             lambda: not any(overlap(end, row) for end in (sound[0], sound[-1]) for row in sound if row is not end)
         ),
         r"the (highest|lowest) one’s overlaps (\d) others?": rivals,
+        r"so which is (\w+)(?: and which (\w+))? is uncertain": (
+            lambda *ends: all(rivals(end, 0) == (end not in ends) for end in ("highest", "lowest"))
+        ),
         "Too few estimates by area are free of flags to rank them": lambda: len(sound) < 2 <= len(shown),
         rf"(\d) flagged estimates? (?:is|are) higher, but too unreliable to rank: (?:up to )?{N}% for {AREA}": (
             lambda count, size, area: (

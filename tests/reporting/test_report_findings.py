@@ -137,7 +137,10 @@ def test_a_by_column_may_have_one_of_our_names(tmp_path, name):
 def test_two_intervals_that_are_apart_are_not_said_to_overlap(tmp_path):
     cells = [two_by_two(cases, 5000, 500, 5000, area=name) for name, cases in (("a", 1500), ("b", 1480), ("c", 550))]
     said = report(cohort(cells, by="area"), tmp_path).section("findings")
-    assert "These two intervals are apart, but the highest one’s overlaps 1 other, so the order is uncertain." in said
+    assert (
+        "These two intervals are apart, but the highest one’s overlaps 1 other, so which is highest is uncertain."
+        in said
+    )
     assert "of the 2,000 cases analysed" in said  # the study has 5,030
 
 

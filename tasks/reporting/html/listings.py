@@ -26,6 +26,7 @@ def listings(views: Sequence[View]) -> list[PageTable]:
 _RATIOS = "RR, risk ratio, against the exposure’s reference. A ratio without limits is taken as exact."
 _SPREAD = (
     "The spread is the standard deviation of the subgroups’ true log ratios: its posterior median and interval. "
+    "The lower limit is never 0, so it does not show that they differ. "
     "At that spread, about two thirds of true ratios lie within the factor shown of the shared one. For an "
     "exposure with many values, the ratio sets the more exposed cases against the less exposed."
 )

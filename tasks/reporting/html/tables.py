@@ -14,10 +14,18 @@ from pafflow.tasks.results import words
 from pafflow.tasks.results.follow_up import FollowUp
 from pafflow.tasks.results.remarks import Remark
 from pafflow.tasks.results.risks import RiskRemark
+from pafflow.tasks.results.smoothing import SmoothRemark
 from pafflow.tasks.results.words import FLAG, Format, capital, clean
 
 Cell = tuple[str, float | None]
-_SAID_ELSEWHERE = Remark.AMONG_STUDY_CASES, Remark.YEARLY, Remark.IMPUTED, RiskRemark.YEARLY_POPULATION, FollowUp.POOLED
+_SAID_ELSEWHERE = (
+    Remark.AMONG_STUDY_CASES,
+    Remark.YEARLY,
+    Remark.IMPUTED,
+    RiskRemark.YEARLY_POPULATION,
+    FollowUp.POOLED,
+    SmoothRemark.ROUGH_COUNT,
+)
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,10 @@ def _doubt(ranked: list[Row]) -> str:
         "lowest": sum(_overlap(row, bottom) for row in middle),
     }
     parts = [f"the {end} one’s overlaps {counted(count, 'other')}" for end, count in rivals.items() if count]
-    return " These two intervals are apart" + f", but {series(parts)}, so the order is uncertain" * bool(parts) + "."
+    ends = " and which ".join(end for end, count in rivals.items() if count)
+    return (
+        " These two intervals are apart" + f", but {series(parts)}, so which is {ends} is uncertain" * bool(parts) + "."
+    )
 
 
 def _overlap(higher: Row, lower: Row) -> bool:

@@ -9,15 +9,14 @@ from pafflow.tasks.reporting.rows import Subject
 from pafflow.tasks.reporting.text.phrases import say, span
 from pafflow.tasks.reporting.text.wording import Wording
 from pafflow.tasks.results import words
-from pafflow.tasks.results.remarks import Flag
-from pafflow.tasks.results.smoothing import FEW_EXPOSED_PEOPLE, FEW_NEIGHBOURS
+from pafflow.tasks.results.remarks import FEW_CASES, Flag
+from pafflow.tasks.results.smoothing import FEW_EXPOSED_PEOPLE, FEW_NEIGHBOURS, SmoothRemark
 from pafflow.tasks.results.words import percent, series
+from pafflow.tasks.smoothing.numerics.spread import PRIOR_MEAN
 from pafflow.tasks.smoothing.rows import FAR
 
 
 class SmoothedWording(Wording):
-    without_estimate = "A subgroup without an estimate entered a total with the PAF of the total’s other subgroups."
-
     @property
     def apart(self) -> str:
         """The columns whose levels do not borrow from each other."""
@@ -40,7 +39,7 @@ class SmoothedWording(Wording):
         if factors := span((math.exp(each) for each in spreads if each is not None), words.ratio):
             by = f", depending on {words.spoken(self.apart)}" * (len(spreads) > 1)
             yield escape(
-                f"A subgroup’s true ratio differs from the shared one by an estimated factor of {factors}{by} "
+                f"A subgroup’s true ratio is estimated to lie within a factor of {factors} of the shared one{by} "
                 "(one standard deviation)."
             )
 
@@ -61,6 +60,8 @@ class SmoothedWording(Wording):
 
     def count_notes(self) -> Iterator[str]:
         yield "Attributable cases are the smoothed PAF times the row’s own cases, which are not smoothed."
+        if any(row.noted(SmoothRemark.ROUGH_COUNT) for row in self.view.rows):
+            yield f"They are rough where the sample has fewer than {FEW_CASES} cases."
         yield from super().count_notes()
 
     def scope(self) -> str:
@@ -70,8 +71,8 @@ class SmoothedWording(Wording):
     def estimator(self) -> Iterator[str]:
         yield (
             "Estimates were smoothed: each subgroup’s log ratio departed from the shared one by a normally distributed "
-            "amount, whose standard deviation (the spread) had a half-normal prior of scale 0.5 and was "
-            "integrated over."
+            "amount, whose standard deviation (the spread) was integrated over, with an exponential prior of "
+            f"mean {PRIOR_MEAN:g} for its square."
         )
         yield (
             "A subgroup’s population attributable fraction (PAF) was the posterior mean of one minus the ratio of its "
@@ -98,7 +99,7 @@ class SmoothedWording(Wording):
 
     def flags(self) -> dict[str, object]:
         return {
-            f"fewer than {FEW_EXPOSED_PEOPLE} exposed respondents": True,
+            f"fewer than {FEW_EXPOSED_PEOPLE} effective exposed respondents": True,
             f"fewer than {FEW_NEIGHBOURS} subgroups with cases to borrow from": True,
             "too few exposed or unexposed cases in those subgroups together": True,
             f"lying over {FAR:g} standard errors from a sound direct estimate": True,
