@@ -88,19 +88,14 @@ def _risks(fit: CoxFit, counterfactual: int | None) -> Sums:
     by_jump = [np.zeros((len(among), len(cause.time), len(times))) for cause in causes]
     for rows in alike(causes[0].cox, [cause.unestimated(counterfactual) for cause in causes]):
         ks = [cause.times_of(rows[0]) for cause in causes]
-        hazards, unknown, certain = [], [], []
-        for cause, ratio, k in zip(causes, ratios, ks, strict=True):
-            factors, time = cause.factors(counterfactual, rows[0], k), cause.time[k]
-            hazards.append(Hazard(ratio[rows], time, cause.breslow.jumps[k] * np.nan_to_num(factors, posinf=CERTAIN)))
-            unknown += time[np.isnan(factors)][:1].tolist()
-            certain += time[np.isinf(factors)][:1].tolist()
-        if len(certain) > len(set(certain)):  # both causes at once, in shares that the data leave open
-            unknown += certain
+        factors = [cause.factors(counterfactual, rows[0], k) for cause, k in zip(causes, ks, strict=True)]
+        hazards = [
+            Hazard(ratio[rows], cause.time[k], cause.breslow.jumps[k] * np.nan_to_num(factor, posinf=CERTAIN))
+            for cause, ratio, k, factor in zip(causes, ratios, ks, factors, strict=True)
+        ]
         found = incidence(hazards, weights[:, rows], times)
-        risk[rows], by_ratio[:, rows] = (
-            np.where(times < min(unknown, default=np.inf), found.risk, np.nan),
-            found.by_ratio,
-        )
+        risk[rows] = np.where(_determined(hazards, factors, times), found.risk, np.nan)
+        by_ratio[:, rows] = found.by_ratio
         for of_cause, k, slope in zip(by_jump, ks, found.by_jump, strict=True):
             of_cause[:, k] += slope
 
@@ -109,3 +104,16 @@ def _risks(fit: CoxFit, counterfactual: int | None) -> Sums:
         for cause, z, of_ratio, of_jump in zip(causes, zs, by_ratio, by_jump, strict=True):
             influence[place] += cause.influence(z, each[:, None] * of_ratio, of_jump[place])
     return Sums(weights @ risk, influence.swapaxes(0, 1))
+
+
+def _determined(hazards: list[Hazard], factors: list[Floats], times: Floats) -> Mask:
+    """Whether the risk by each time has one limit. A hazard that has none does no harm where an event is certain."""
+    unknown, certain = (
+        [hazard.time[test(factor)].min(initial=np.inf) for hazard, factor in zip(hazards, factors, strict=True)]
+        for test in (np.isnan, np.isinf)
+    )
+    if len(hazards) == 1:
+        return (times < unknown[0]) | (times >= certain[0])
+    if certain[0] == certain[1]:  # both causes at once, in shares that the data leave open
+        unknown += certain
+    return (times < min(unknown)) | (min(certain) < min(unknown))
