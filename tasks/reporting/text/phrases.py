@@ -13,6 +13,8 @@ from pafflow.tasks.results.remarks import Remark
 from pafflow.tasks.results.risks import RiskFlag, RiskRemark
 from pafflow.tasks.results.words import about, percent, series
 
+_LACKS = RiskRemark.LACKS_SUPPRESSED, RiskRemark.LACKS_ABSENT, RiskRemark.LACKS_HIDDEN, RiskRemark.LACKS_UNSAMPLED
+
 
 def say(template: str, *values: object) -> Markup:
     """The values are escaped, unless they are markup themselves."""
@@ -112,11 +114,11 @@ def _among(view: View, row: Row, cases: float) -> str:
 def cautions(row: Row) -> Iterator[Markup]:
     if row.paf_upper is not None and row.paf_upper > 0 and (row.paf_lower is None or row.paf_lower < 0):
         yield Markup("The interval includes zero.")
-    lacks = row.noted(RiskRemark.LACKS_SUPPRESSED, RiskRemark.LACKS_ABSENT, RiskRemark.LACKS_HIDDEN)
+    lacks = row.noted(*_LACKS)
     if flags := worded(flag for flag in row.flags if not (lacks and flag.code is RiskFlag.LACKS_COUNTS)):
         yield warn(f"Flagged as unreliable: {flags}.")
     if lacks:
-        yield warn(with_code(f"Flagged as incomplete: it {worded(lacks)}."))
+        yield warn(with_code(f"Flagged as incomplete: it {series(map(str, lacks))}."))
     for note in row.noted(Remark.ABSENT, Remark.USE_SMOOTH, Remark.USE_FEWER_CELLS):
         yield with_code(words.capital(f"{note}."))
     for note in row.noted(Remark.OUTSIDE_RANGE):

@@ -8,7 +8,7 @@ from pafflow.tasks.reporting.rows import Row, Subject
 from pafflow.tasks.reporting.text.phrases import bullets, in_a_list, say
 from pafflow.tasks.reporting.text.wording import Wording
 from pafflow.tasks.results import words
-from pafflow.tasks.results.risks import RiskRemark
+from pafflow.tasks.results.risks import RiskFlag, RiskRemark
 from pafflow.tasks.results.words import about, counted, percent
 
 MOST_CAUSES = 5
@@ -131,7 +131,9 @@ class PublishedWording(Wording):
                 limits.min_effective_cases and self.study.sampling.weight
             ),
             **self.design_flags(),
+            "a total of subgroups so thin that their biases add up": people and self.has_totals,
             "a total that lacks some subgroups’ counts": self.has_totals,
+            "counts that may be too low, as the registry’s export hid rows": self.flagged(RiskFlag.LOW_COUNTS),
         }
 
     def assumptions(self) -> Iterator[str]:

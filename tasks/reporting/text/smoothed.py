@@ -103,7 +103,7 @@ class SmoothedWording(Wording):
             f"fewer than {FEW_NEIGHBOURS} subgroups with cases to borrow from": True,
             "too few exposed or unexposed cases in those subgroups together": True,
             f"lying over {FAR:g} standard errors from a sound direct estimate": True,
-            "a fit in the limit": any(Flag.IN_LIMIT() in row.flags for row in self.view.rows),
+            "a fit in the limit": self.flagged(Flag.IN_LIMIT),
             **self.design_flags(),
         }
 

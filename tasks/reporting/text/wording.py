@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from markupsafe import Markup, escape
 
+from pafflow.notes import Code
 from pafflow.tasks.reporting.rows import Row, Subject
 from pafflow.tasks.reporting.text.account import describe_fits, fits
 from pafflow.tasks.reporting.text.phrases import span
@@ -248,8 +249,11 @@ class Wording:
             f"over {100 * missing:.10g}% of {self.may_be_missing} left out": missing < 1 and self.study.has_people,
             "replicates without an estimate": variance.leaves_out_psus or variance.needs_replicate_weights,
             without: self.has_totals,
-            "subgroups that differ between years": any(Flag.CELLS_DIFFER() in row.flags for row in self.view.rows),
+            "subgroups that differ between years": self.flagged(Flag.CELLS_DIFFER),
         }
+
+    def flagged(self, flag: Code) -> bool:
+        return any(flag() in row.flags for row in self.view.rows)
 
     @property
     def has_totals(self) -> bool:
