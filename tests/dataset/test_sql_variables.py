@@ -6,6 +6,8 @@ import polars as pl
 import pytest
 from reading_helpers import column, load_table, read, refused, write
 
+pytestmark = pytest.mark.usefixtures("own_folder_and_cache")
+
 TABLE = "age,smoker,sex,code,seen\n40.0,yes,Male,1,2020-03-01\n65.0,No,Female,2,2021-03-01\n,,,,\nNA,NA,NA,NA,NA\n"
 
 
