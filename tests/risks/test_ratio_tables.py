@@ -137,7 +137,8 @@ def test_a_mistyped_reference_is_not_taken_for_0():
 def test_joint_pafs_use_the_real_overlap():
     table = {"x": [0, 1, 1], "y": [0, 0, 1], "n": [60, 20, 20]}
     risks = [{"exposure": "x", "rr": 2}, {"exposure": "y", "rr": 3}]
-    found = published(table, risks, exposure=["x", "y"], count="n", partition="average").estimates
+    keys = {"exposure": ["x", "y"], "count": "n", "partition": "average", "flags": {"min_exposed_cases": 40}}
+    found = published(table, risks, **keys).estimates
     x, y, both = 80 / 220, 80 / 220, 120 / 220
     assert found["paf"].to_list() == pytest.approx([x, y, both, (x + both - y) / 2, (y + both - x) / 2])
     assert found["flag"].to_list() == [None, "few exposed respondents", None, None, "few exposed respondents"]
