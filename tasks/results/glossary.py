@@ -19,9 +19,9 @@ GLOSSARY = {
     "prevalence_se": "The standard error of prevalence.",
     "exposed_among_cases": "The weighted share of cases who are exposed, or whose values the scenario changes.",
     "exposed_among_cases_se": "The standard error of exposed_among_cases.",
-    "measure": "What the ratios are: risk or prevalence ratios (RR), or odds ratios (OR).",
+    "measure": "What the ratios are: risk or prevalence ratios (RR), odds ratios (OR) or hazard ratios (HR).",
     "ratio": (
-        "The model's RR or OR. In estimates, that of the exposure: empty for totals, and where no one ratio "
+        "The model's RR, OR or HR. In estimates, that of the exposure: empty for totals, and where no one ratio "
         "describes it. In coefficients, the exponential of the coefficient."
     ),
     "ratio_lower": "The lower confidence limit of ratio.",
@@ -70,7 +70,7 @@ GLOSSARY = {
     "p_value": "The two-sided p-value of the test of no difference.",
     "p_adjusted": "p_value with Holm's adjustment, over an analysis, scenario and compared column. Empty if flagged.",
     "term": "The term of the model. [x] marks the level x of a category, set against its base level.",
-    "coefficient": "The term's coefficient: a log RR or a log OR. Empty if the term was dropped.",
+    "coefficient": "The term's coefficient: a log RR, OR or HR. Empty if the term was dropped.",
     "coefficient_se": "The standard error of coefficient.",
     "fit": "Which fit this is: the model, a fallback, or the limit of the full model.",
     "reason": "Why the fit failed.",
