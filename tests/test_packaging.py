@@ -4,6 +4,7 @@ import ast
 import re
 import sys
 import tomllib
+from collections import Counter
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
@@ -43,3 +44,8 @@ def test_the_dependencies_are_what_the_code_imports():
     installed = packages_distributions()
     needed = {installed.get(name, [name])[0].lower() for name in imported}
     assert needed == {re.match(r"[\w-]+", line)[0] for line in PYPROJECT["project"]["dependencies"]}
+
+
+def test_no_class_name_is_used_twice():
+    names = Counter(name for path in MODULES for name in re.findall(r"(?m)^class (\w+)", path.read_text("utf-8")))
+    assert names and [name for name, count in names.items() if count > 1] == []

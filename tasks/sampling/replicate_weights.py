@@ -45,7 +45,7 @@ def replicate_columns(replicates: Replicates, available: list[str]) -> list[str]
     return list(dict.fromkeys(names))
 
 
-class Profile(NamedTuple):
+class ColumnProfile(NamedTuple):
     """Of a column of weights."""
 
     missing: float
@@ -97,15 +97,17 @@ def _combined(replicates: Replicates, alias: str) -> str:
     return alias if replicates.combined_weights else f"({alias} * w)"
 
 
-def _profiles(sample: Sample, replicates: Replicates, aliases: list[str]) -> dict[str, Profile]:
+def _profiles(sample: Sample, replicates: Replicates, aliases: list[str]) -> dict[str, ColumnProfile]:
     weights = {alias: _combined(replicates, alias) for alias in aliases} | {"w": "w"}
     parts = "[count(*) - count({0}), min({0}), max({0}), avg({0}), corr({0}, w), count_if({0} <> w)]::DOUBLE[]"
     select = ", ".join(map(parts.format, weights.values()))
     found = sample.connection.execute(f"SELECT {select} FROM {sample.weighted} WHERE w IS NOT NULL").fetchall()[0]
-    return {alias: Profile(*np.array(row, dtype=float)) for alias, row in zip(weights, found, strict=True)}
+    return {alias: ColumnProfile(*np.array(row, dtype=float)) for alias, row in zip(weights, found, strict=True)}
 
 
-def _strays(replicates: Replicates, names: dict[str, str], profiles: dict[str, Profile], weight: str) -> list[str]:
+def _strays(
+    replicates: Replicates, names: dict[str, str], profiles: dict[str, ColumnProfile], weight: str
+) -> list[str]:
     """What a pattern caught besides: the weight itself, or a column with no number, as IPUMS's flag REPWTP."""
     matched = [alias for alias, name in names.items() if name not in replicates.columns]
     unnumbered = [alias for alias in matched if not re.search(r"\d", names[alias])]
@@ -115,7 +117,7 @@ def _strays(replicates: Replicates, names: dict[str, str], profiles: dict[str, P
     return [alias for alias in matched if alias == weight or (are_few and alias in unnumbered and alias in odd)]
 
 
-def _unlike(profiles: dict[str, Profile]) -> list[str]:
+def _unlike(profiles: dict[str, ColumnProfile]) -> list[str]:
     """In size, or in following the weight, against the typical replicate."""
     means, correlations = np.nan_to_num([(each.mean, each.correlation) for each in profiles.values()]).T
     size, correlation = np.median(means), np.median(correlations)
@@ -123,7 +125,7 @@ def _unlike(profiles: dict[str, Profile]) -> list[str]:
     return [alias for alias, is_odd in zip(profiles, odd, strict=True) if is_odd]
 
 
-def _copies(profiles: dict[str, Profile], name: Callable[[str], str]) -> list[str]:
+def _copies(profiles: dict[str, ColumnProfile], name: Callable[[str], str]) -> list[str]:
     """Some surveys give the full-sample weight again as replicate 0, which would change the variance's constant."""
     return [alias for alias, each in profiles.items() if not each.differing and re.search(r"\D0+$", name(alias))]
 
