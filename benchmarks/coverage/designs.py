@@ -62,6 +62,7 @@ ALIKE = {
     "case-control, 60 cases each": sim.case_control(60),
 }
 AREAS = 50
+JUDGED = ["bias", "SE ÷ SD", "coverage", "flagged", "coverage if not flagged"]
 PREVALENCES = {f"{prevalence:.0%}": sim.survey(3000, prevalence, 60) for prevalence in (0.05, 0.2, 0.45)}
 VARIANCES = ("taylor", "vaish", "bonferroni", "jackknife")
 
@@ -143,24 +144,25 @@ def misses(summary: dict[str, Any]) -> bool:
     return count >= 100 and abs(summary["unflagged_coverage"] - 0.95) > 0.01 + 2 * (0.95 * 0.05 / count) ** 0.5
 
 
+def judged(s: dict[str, Any]) -> list[str]:
+    """The columns of JUDGED."""
+    sound = f"{s['unflagged_coverage']:.1%} of {s['unflagged']:,}" if s["unflagged"] >= 100 else ""
+    figures = [f"{s['bias']:+z.4f}", f"{s['se_ratio']:.2f}", f"{s['coverage']:.1%}", f"{s['flagged']:.0%}"]
+    return [*figures, sound + " **miss**" * misses(s)]
+
+
 def markdown(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]) + "\n"
 
 
 def coverage_table(plain: dict[str, dict[str, Any]], corrected: dict[str, dict[str, Any]]) -> str:
-    header = ["rows", "exposed cases", "estimable", "bias", "SE ÷ SD", "coverage", "flagged", "coverage if not flagged"]
+    header = ["rows", "exposed cases", "estimable", *JUDGED]
     rows = [
         [
             name,
             "" if s["exposed"] is None else f"{s['exposed']:.0f}",
             f"{s['estimable']:.1%}",
-            f"{s['bias']:+z.4f}",
-            f"{s['se_ratio']:.2f}",
-            f"{s['coverage']:.1%}",
-            f"{s['flagged']:.0%}",
-            ""
-            if s["unflagged"] < 100
-            else f"{s['unflagged_coverage']:.1%} of {s['unflagged']:,}" + " **miss**" * misses(s),
+            *judged(s),
             f"{corrected[name]['coverage']:.1%}" if name in corrected else "",
         ]
         for name, s in plain.items()

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from designs import markdown, misses, summarise
+from designs import JUDGED, judged, markdown, summarise
 
 import pafflow
 
@@ -130,20 +130,13 @@ def main() -> None:
         [
             name,
             f"{s['from_ratios']:.0%}" if "from_ratios" in s else "",
-            f"{s['bias']:+z.4f}",
-            f"{s['se_ratio']:.2f}",
-            f"{s['coverage']:.1%}",
-            f"{s['flagged']:.0%}",
-            ""
-            if s["unflagged"] < 100
-            else f"{s['unflagged_coverage']:.1%} of {s['unflagged']:,}" + " **miss**" * misses(s),
+            *judged(s),
         ]
         for simulation in SIMULATIONS
         if any(word in simulation for word in options.words)
         for name, s in study(simulation, options.samples).items()
     ]
-    header = ["rows", "variance from ratios", "bias", "SE ÷ SD", "coverage", "flagged", "coverage if not flagged"]
-    print(markdown(header, rows))
+    print(markdown(["rows", "variance from ratios", *JUDGED], rows))
 
 
 if __name__ == "__main__":

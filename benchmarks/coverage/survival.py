@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from designs import analyse, markdown, misses, summarise
+from designs import JUDGED, analyse, judged, markdown, summarise
 from scipy.special import log_ndtr
 from simulations import Simulation, X, Z, shares
 
@@ -76,18 +76,13 @@ DESIGNS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--samples", type=int, default=1200)
-    samples, rows, missed = parser.parse_args().samples, [], []
+    samples, rows = parser.parse_args().samples, []
     for name, simulation in DESIGNS.items():
         table = pl.concat(results.estimates for results in analyse(name, simulation, samples, at_once=100))
         for when, truth in simulation.truth.items():
             s = summarise(table.filter(follow_up=when), truth)
-            unflagged = f"{s['unflagged_coverage']:.1%} of {s['unflagged']:,}" if s["unflagged"] >= 100 else ""
-            figures = [f"{s['exposed']:.0f}", f"{s['bias']:+z.4f}", f"{s['se_ratio']:.2f}", f"{s['coverage']:.1%}"]
-            rows.append([name, str(when), f"{truth:.3f}", *figures, f"{s['flagged']:.0%}", unflagged])
-            missed += [f"{name}, {when}"] * misses(s)
-    header = ["rows", "`follow_up`", "true PAF", "exposed events", "bias", "SE ÷ SD", "coverage", "flagged"]
-    print(markdown([*header, "coverage if not flagged"], rows))
-    print(f"{samples:,} samples each. Outside 94 to 96% by over two simulation errors: {'; '.join(missed) or 'none'}.")
+            rows.append([name, str(when), f"{truth:.3f}", f"{s['exposed']:.0f}", *judged(s)])
+    print(markdown(["rows", "`follow_up`", "true PAF", "exposed events", *JUDGED], rows))
 
 
 if __name__ == "__main__":
