@@ -25,6 +25,7 @@ class RiskRemark(Code):
     LACKS_ABSENT = "lacks {:,} of {:,} cells, for which the registry has no row"
     LACKS_HIDDEN = "lacks {:,} of {:,} cells, whose counts `suppress_below` hides"
     LACKS_UNSAMPLED = "lacks the counts of {:,} subgroups in which the survey has nobody"
+    PASSED_OVER = "its count lacks {:,} suppressed ones, which `burden.where` leaves out"
     BORROWS_PAF = "{:,} of {:,} cells have no PAF, and their cases enter at that of the others"
     NO_CASES = "none of its cells has both cases and a PAF"
     NOT_STANDARDISED = "not standardised, as it has no count or no respondents in {}"
@@ -50,6 +51,14 @@ class RiskRemark(Code):
     )
     # Of the analysis alone.
     UNMATCHED = "{}: {:,} rows, with {}, match no cell and are in no total ({}); a band of ages is never split"
+    PARTLY_SUPPRESSED = (
+        "{:,} of {:,} cells have no count, as the registry suppresses a part of each: export it again, grouped by the "
+        "cells' columns alone. Or sum the known parts, which are too low, with `burden.where`: {} IS NOT NULL"
+    )
+    BEYOND_POPULATION = (
+        "the registry counts more cases than the survey's weights count people ({}): "
+        "check that both cover the same population"
+    )
     UNUSED_COLUMNS = "{}: passed over the columns {}"
     UNUSED_RATIOS = "some ratios apply to nobody ({})"
     SHORT_OF_ONE = "in {:,} cells the prevalences, the reference's among them, fall short of 1: it gets what is left"

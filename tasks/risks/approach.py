@@ -22,7 +22,7 @@ from pafflow.tasks.formula.parse import Formula
 from pafflow.tasks.formula.plan import Plan, plan_formulas
 from pafflow.tasks.results.remarks import Remark
 from pafflow.tasks.results.risks import RATIOS, RiskRemark
-from pafflow.tasks.risks.burden import load_registry, match_counts
+from pafflow.tasks.risks.burden import beyond_population, load_registry, match_counts
 from pafflow.tasks.risks.estimates import RowFigures
 from pafflow.tasks.risks.exposures import find_reference, match_ratios, unused_ratios, with_codes
 from pafflow.tasks.risks.levin import cell_totals, multinomial, no_estimate
@@ -81,6 +81,9 @@ class PublishedRisks(Approach):
         if self.counts and (self.counts.count < (plan.analysis.suppress_below or 0)).any():
             self.warnings += map(RiskRemark.SHARED_BURDEN, _same_file(plan.analysis, source.loader.config.analysis))
         causes = len(self.ratios.causes)
+        if self.counts and people.study.counts_population:
+            weight = np.bincount(people.links.cell, people.links.weight, len(table.labels)) + table.lost[:, 0]
+            self.warnings += beyond_population(self.counts, np.tile(weight, causes), labels)
         table = replace(table, labels=labels, years=table.years * causes, analysed_years=table.analysed_years * causes)
         return replace(
             people,

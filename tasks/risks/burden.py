@@ -1,7 +1,7 @@
 """A registry's counts, summed within each cell. CDC WONDER's exports are read as they come."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,9 @@ from pafflow.tasks.statistics.arrays import Floats, Mask
 @dataclass(frozen=True)
 class Registry:
     name: str
+    count: str  # its column
     rows: list[tuple[tuple[str | None, ...], float]]  # labels, and a count that is NaN if it is withheld
+    passed_over: list[tuple[str | None, ...]]  # the labels of rows that `where` leaves out for being withheld
     may_omit_rows: bool  # it was asked to leave out suppressed rows
     omits_rows: bool  # and says that it did
 
@@ -36,6 +38,7 @@ class Counts:
     count: Floats  # NaN where a cell has none
     absent: Mask  # it has no row
     unsampled: list[Labels]  # subgroups that have counts and known labels, but no respondent, and so are no cell
+    passed_over: Floats  # how many of its withheld counts `where` leaves out
     too_low: bool
     notes: list[Note]
     warnings: list[Note]
@@ -52,14 +55,18 @@ def load_registry(analysis: Analysis, loader: Loader) -> Registry:
         Request(burden.count, "number", "burden.count"),
         *(Request(mapped.get(n.lower(), identifier(n)), "label", f"burden.by.{n}", sql=True) for n in analysis.by),
     ]
-    rows = []
+    rows, dropped = [], []
     footer: list[str] = []
     for number, (note, kept, count, *labels) in enumerate(table.read(requests), 1):
         if note == "---" or (footer and count is None):
             footer.append(note or "")
         elif footer:
             raise PafflowError(f"{table.name}, row {number:,}: a count follows the footer. Remove the footer.")
-        elif kept and (note or "").lower() != "total":
+        elif (note or "").lower() == "total":
+            continue
+        elif not kept:
+            dropped.append((tuple(labels), count))
+        else:
             if count is not None and count < 0:
                 raise PafflowError(
                     f"{table.name}, row {number:,}: `{burden.count}` is {spell(count)}. If that marks a count that "
@@ -69,11 +76,17 @@ def load_registry(analysis: Analysis, loader: Loader) -> Registry:
     if not rows:
         raise PafflowError(f"{table.name} has no row of counts{' that `burden.where` keeps' * bool(burden.where)}.")
     omits = (r"Show Suppressed[ \w]*: False", r"Rows with suppressed [ \w]* are hidden")
-    return Registry(table.name, rows, *(any(re.search(words, line) for line in footer) for words in omits))
+    # A `where` that picks a year leaves out rows that no cell should have. One that asks about the count does not.
+    withheld = [labels for labels, count in dropped if count is None]
+    by_count = re.search(rf"(?i)(?<!\w){re.escape(burden.count)}(?!\w)", burden.where or "")
+    passed_over = withheld if by_count or len(withheld) == len(dropped) else []
+    said = (any(re.search(words, line) for line in footer) for words in omits)
+    return Registry(table.name, burden.count, rows, passed_over, *said)
 
 
 def match_counts(registry: Registry, analysis: Analysis, cells: list[Labels]) -> Counts:
-    found = {*(label for labels in cells for label in labels), *(x for labels, _ in registry.rows for x in labels)}
+    every = [*cells, *registry.passed_over, *(labels for labels, _ in registry.rows)]
+    found = {label for labels in every for label in labels}
     key = {label: label and label_key(label) for label in found}
     place = {tuple(map(key.get, labels)): index for index, labels in enumerate(cells)}
     if len(place) < len(cells):
@@ -108,7 +121,18 @@ def match_counts(registry: Registry, analysis: Analysis, cells: list[Labels]) ->
         notes.append(RiskRemark.LOOKS_LIKE_TOTALS(registry.name))
     sums = np.array([sum(parts.get(index, [np.nan])) for index in range(len(cells))], dtype=float)
     absent = np.array([index not in parts for index in range(len(cells))])
-    return Counts(sums, absent, unsampled, summed and registry.omits_rows, notes, warnings)
+    if partly := sum(np.isnan(each).any() and not np.isnan(each).all() for each in parts.values()):
+        warnings.append(RiskRemark.PARTLY_SUPPRESSED(partly, len(cells), identifier(registry.count)))
+    gone = Counter(place.get(tuple(map(key.get, labels))) for labels in registry.passed_over)
+    passed_over = np.array([gone[index] for index in range(len(cells))], dtype=float)
+    return Counts(sums, absent, unsampled, passed_over, summed and registry.omits_rows, notes, warnings)
+
+
+def beyond_population(counts: Counts, population: Floats, cells: list[Labels]) -> list[Note]:
+    """More cases than people: the weights are not the population's, or the two sources cover different people."""
+    over = np.flatnonzero((counts.count > population) & (population > 0))
+    named = listing((" / ".join(cells[index]) or "everyone" for index in over), most=3)
+    return [RiskRemark.BEYOND_POPULATION(named)] * bool(len(over))
 
 
 def _in_words(counts: Floats, suppress_below: int) -> str:

@@ -46,6 +46,8 @@ class RowFigures:
         sums = np.array([of_cells[row.cells].sum(axis=0) for row in rows])
         self.gaps = sums[:, :4].astype(int)  # cells withheld, without a row, hidden, and without a PAF
         self.too_low, self.unsampled = bool(counts and counts.too_low), self._unsampled(cells, counts)
+        passed_over = np.where(enters, counts.passed_over if counts else 0, 0)
+        self.passed_over = np.array([passed_over[row.cells].sum() for row in rows], dtype=int)
         self.kinds = np.array([group.kind.value for group in self.groups])
         is_cell, is_total = self.kinds == Kind.CELL, self.kinds == Kind.TOTAL
         first = [row.cells[0] for row in rows]
@@ -155,7 +157,7 @@ class RowFigures:
             Flag.THIN_CELLS(): matters & self.thin,
             Flag.CELLS_DIFFER(): numbers.estimable & [[bool(absent)] for absent in numbers.absent],
             RiskFlag.LACKS_COUNTS(): lacks[:, None],
-            RiskFlag.LOW_COUNTS(): self.too_low & ~np.isnan(numbers.weighted_cases),
+            RiskFlag.LOW_COUNTS(): (self.too_low & ~np.isnan(numbers.weighted_cases)) | (self.passed_over > 0)[:, None],
         }
 
     def describe(self, row: int, target: int) -> tuple[str, list[Note]]:
@@ -169,6 +171,7 @@ class RowFigures:
             codes = (RiskRemark.LACKS_SUPPRESSED, RiskRemark.LACKS_ABSENT, RiskRemark.LACKS_HIDDEN)  # type: ignore[assignment]
             notes = [code(lacking, cells) for code, lacking in zip(codes, lacks, strict=True) if lacking]
             notes += [RiskRemark.LACKS_UNSAMPLED(self.unsampled[row])] if self.unsampled[row] else []
+        notes += [RiskRemark.PASSED_OVER(int(self.passed_over[row]))] if self.passed_over[row] else []
         if not numbers.estimable[row, target]:
             return "not_estimable", [self._obstacle(group), *notes, *self.patterns.notes]
         notes += [RiskRemark.BORROWS_PAF(borrowed, cells)] if borrowed else []

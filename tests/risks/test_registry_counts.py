@@ -140,3 +140,27 @@ def test_no_published_number_depends_on_a_hidden_count(tmp_path):
 def test_without_counts_respondents_are_what_is_suppressed():
     assert row(quarter_exposed("a", suppress_below=401))["note"] == "suppressed: fewer than 401 respondents"
     assert row(quarter_exposed("a", suppress_below=400))["paf"] == pytest.approx(0.5)
+
+
+def test_a_cell_that_is_partly_suppressed_gets_advice_that_works(tmp_path):
+    path = wonder(tmp_path / "deaths.txt", HEADER, ROWS)
+    (advice,) = [note for note in states(path).notes if "1 of 4 cells have no count" in note]
+    assert advice.endswith('"Deaths" IS NOT NULL.')
+    assert states(path, where='"Deaths" IS NOT NULL').estimates["weighted_cases"].to_list() == [1300, 30, None, 0, 1330]
+
+
+@pytest.mark.parametrize("where", ["deaths > 0", "Year > 2000 AND Deaths IS NOT NULL", '"Crude Rate" IS NOT NULL'])
+def test_suppressed_rows_that_where_leaves_out_are_not_forgotten(tmp_path, where):
+    results = states(wonder(tmp_path / "deaths.txt", HEADER, [ROWS[0], *ROWS[3:5]]), where=where)
+    assert row(results, g="1")["flag"] is None
+    for each in (row(results, g="2"), row(results, g="All")):
+        assert "counts may be too low" in each["flag"] and "lacks 1 suppressed" in each["note"]
+
+
+@pytest.mark.parametrize(("deaths", "warned"), [(799, False), (801, True)])
+def test_more_deaths_than_people_get_a_warning(tmp_path, deaths, warned):
+    table = {"g": [*"aabb"], "x": [0, 1] * 2, "n": 100, "w": 4}
+    keys = {"design": {"type": "survey", "weight": "w"}, "by": "g", "count": "n"}
+    counts = burden(tmp_path, {"g": [*"ab"], "deaths": [50, deaths]})
+    notes = published(table, [{"exposure": "x", "rr": "5 (4-6.25)"}], burden=counts, **keys).notes
+    assert any("more cases than the survey's weights count people (b)" in note for note in notes) == warned
