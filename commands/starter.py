@@ -21,6 +21,7 @@ name = "main"
 model = "{BLANK}"     # outcome ~ exposure + covariates, as in "$example"
 exposure = "{BLANK}"  # one name from the model, or a list
 # by = [$by]  # one estimate for each subgroup
+# rollup = [$by]  # and their totals
 # smooth = $smooth  # surveys and cohorts: thin subgroups borrow from the others along this column of `by`
 # case = 1                     # if the outcome is not 1/0, true/false or yes/no
 # reference = {{ smoking = "never" }}  # the unexposed level, if that is not 0 or no
@@ -52,6 +53,35 @@ $variables
 weight = "$blank"  # that of the smallest sample you use: $weights
 """
 
+_FOLLOW_UP = """# With the linked mortality file joined, model = "Surv(months, died) ~ diabetes + age", and:
+# times = [60]  # also the share of the deaths within 60 months
+"""
+
+_WONDER = f"""# Replace each {BLANK}. Paths start from the folder of this file.
+# CDC WONDER gives the deaths. The exposure comes from a survey, and its ratios from the literature.
+
+[data]
+path = "{BLANK}"  # the survey, such as LLCP2023XPT.zip
+preset = "brfss"  # for another survey, write its [design] instead
+# where = "_STATE <= 56 AND age >= 35"  # the same people as in the export
+
+[[analysis]]
+name = "deaths"
+risks = "{BLANK}"     # a table with the columns exposure, level and rr, as in: smoking,current,10 (8-12.5)
+exposure = "{BLANK}"  # a variable of the survey, such as smoking
+by = ["{BLANK}"]      # the survey's variables for the export's groups, such as state
+# rollup = ["state"]  # totals
+
+[analysis.burden]
+path = $path
+count = "Deaths"
+# For each name in `by`, SQL over the export that gives the survey's labels:
+# by.state = "State"
+
+# The export's columns:
+$columns
+"""
+
 _OTHER = f"""# where = "age >= 18"  # the population analysed, in SQL
 # count = "n"          # if a row stands for several people
 # missing = ["refused"]  # more spellings of a missing value
@@ -73,12 +103,14 @@ type = "{BLANK}"  # survey, cohort, case-control, matched or two-phase
 
 
 def starter_config(data: Data, folder: Path) -> tuple[str, str | None]:
-    """The text of a config to be saved in `folder`, and the survey that was recognised."""
+    """The text of a config to be saved in `folder`, and the source that was recognised."""
     names, path, joined = column_names(data), data.path[0], None
     if demographics := _nhanes_demographics(path, names):
         names = [*column_names(Data(path=[demographics])), *names]
         path, joined = demographics, path
     keys = {name_key(name) for name in names}
+    if {"notes", "deaths"} <= keys and keys & {name_key("Crude Rate"), "population"}:
+        return _WONDER.replace("$path", _path(path, folder)).replace("$columns", _comment(names)), "CDC WONDER"
     survey, body, example, by = None, _OTHER, "disease ~ smoker + age", ['"region"', '"sex"']
     if {"_llcpwt", "_ststr"} <= keys:
         survey, body, by = "BRFSS", _BRFSS, ['"state"', '"age_group"']
@@ -95,13 +127,14 @@ def starter_config(data: Data, folder: Path) -> tuple[str, str | None]:
     if survey:
         body = body.replace("$variables", _comment(read_preset(built_in(survey.lower(), "init")).variables))
 
-    lines = [f"# Replace each {BLANK}. Paths start from the folder of this file.", "", "[data]"]
+    lines = [f"# Replace each {BLANK}. Paths start from the folder of this file.", '# title = ""', "", "[data]"]
     lines.append(f"path = {_path(path, folder)}")
     lines += [f"layout = {_path(data.layout, folder)}"] if data.layout else []
     lines += [f"{key} = {toml_text(value)}" for key in ("member", "sheet", "table") if (value := getattr(data, key))]
     listed = list(dict.fromkeys(names))
     columns = _comment([*listed[:_MOST_LISTED], *(["…"] if listed[_MOST_LISTED:] else [])])
     analysis = _ANALYSIS.replace("$example", example).replace("$by", ", ".join(by)).replace("$smooth", by[0])
+    analysis += _FOLLOW_UP * (survey == "NHANES")
     return "\n".join(lines) + f"\n{body}{analysis}\n# The columns:\n{columns}\n", survey
 
 

@@ -3,6 +3,7 @@ from pathlib import Path
 import pandas as pd
 import pyreadstat
 import pytest
+from published import wonder
 from reading_helpers import refused, write, xpt
 
 import pafflow
@@ -69,6 +70,18 @@ def test_init_uses_the_nhanes_preset():
     lines = [f"{at:<14}1{'100100' if y else '0   ..':<27}12 12 \n" for at, y in enumerate(Y)]
     init(write("NHANES_2015_2016_MORT_2019_PUBLIC.dat", "".join(lines)), out=Path("a.toml"))
     assert paf_once_filled("a.toml", "WTINT2YR", "Surv(months, died) ~ male", "male") == pytest.approx(0.5)
+
+
+def test_init_takes_a_wonder_export_as_the_burden(tmp_path):
+    init(wonder(tmp_path / "deaths.txt", ["male", "Deaths", "Crude Rate"], [["", 1, 80, 1.5]]))
+    columns = {"_PSU": range(2013000001, 2013000201), "_STSTR": 1, "_LLCPWT": 2.5, "SEX": 1}
+    pd.DataFrame({**columns, "DIABETE3": [1 if x else 3 for x in X]}).to_csv("survey.csv")
+    write("risks.csv", "exposure,rr\ndiabetes,3\n")
+    text = Path("deaths.toml").read_text("utf-8")
+    for answer in ("survey.csv", "risks.csv", "diabetes", "male"):
+        text = text.replace('"<fill in>"', f'"{answer}"', 1)
+    found = pafflow.run(write("deaths.toml", text), direct=True, report=False).estimates
+    assert found["attributable"].to_list() == pytest.approx([40])
 
 
 def test_init_offers_smooth():
