@@ -105,6 +105,8 @@ def _tidy(numbers: Numbers, direct: Numbers, caseless: Mask, unexposed: Mask) ->
     numbers.exposed_among_cases = direct.exposed_among_cases
     count, paf = numbers.attributable, numbers.paf
     count.value[caseless] *= 0
+    # A count has its PAF's sign. With few cases, Wald's limits would cross 0 where the PAF's do not.
+    count.lower[(paf.lower > 0) & (count.lower < 0)] = count.upper[(paf.upper < 0) & (count.upper > 0)] = 0
     for each in (count.se, count.lower, count.upper):
         each[caseless | unexposed] = np.nan
     for each in (paf.se, paf.lower, paf.upper, *(limit for both in numbers.intervals.values() for limit in both)):

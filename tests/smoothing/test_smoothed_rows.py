@@ -197,3 +197,9 @@ def test_rerun_and_diff(tmp_path):
     pafflow("rerun", tmp_path / "after")  # exits with 0 only if the numbers agree
     said = pafflow("diff", tmp_path / "before", tmp_path / "after").stdout
     assert said.count("the PAF went from 20.0% to") == 7
+
+
+def test_a_count_keeps_the_sign_that_its_paf_surely_has():
+    found = row(smooth_tables(tables([*USUAL, ((1, 150), (1, 450))])), state="6")
+    assert found["attributable"] < 1.96 * found["attributable_se"]
+    assert found["paf_lower"] > 0 == found["attributable_lower"]
