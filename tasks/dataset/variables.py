@@ -143,6 +143,9 @@ def find_fault(stacked: Stacked, defined: list[tuple[Definition, Term]]) -> Paff
         except duckdb.Error as error:
             cause = re.sub(r"to (U?INT\d+|DOUBLE|DECIMAL\S*)$", "to a number", first_line(error))
             if isinstance(error, duckdb.ConversionException):
-                cause += ". Compare text with text and numbers with numbers, or list the value under `missing`"
+                cause += (
+                    ". Compare text with text and numbers with numbers. A word that means missing goes under "
+                    "`missing`, and is then found with IS NULL"
+                )
             return definition.expression.error(f"{cause}.")
     return None

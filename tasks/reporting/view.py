@@ -24,7 +24,7 @@ from pafflow.tasks.survival.formula import parse_survival
 
 _COUNTS = re.compile(r"cbind\s*\((.*?),.*", re.DOTALL)
 _LEVEL = re.compile(r"([^:\[\]]+)\[(.*?)\](?=:|$)", re.DOTALL)  # of a term, as in `smoking[former]:age`
-_DEATH = ("death", "deaths", "dead", "died", "mortstat")
+_DEATH = re.compile(r"deaths?|dead|died|mortstat|died_(.+)", re.IGNORECASE)
 _UNTELLING = ("case", "cases", "y", "outcome", "status", "event")
 _YEAR = re.compile(r"((?:19|20)[0-9]{2})(?:\s*[-–/]\s*(?:[0-9]{2}){1,2})?")
 
@@ -162,15 +162,20 @@ class View:
         return [each for each in subjects if each.name == scenario.name]
 
     def when(self, scenario: Subject) -> str:
-        """Empty unless the outcome is a time to event. Only the name of the time's column can give its unit."""
+        """Empty unless the outcome is a time to event."""
         if not self.survival:
             return ""
         if scenario.time is None:
             return "during follow-up"
-        name = spoken(self.survival.times[-1])
-        if name.lower() in ("days", "weeks", "months", "years") and not self.survival.times[1:]:
-            return f"by {scenario.time} {name.lower().removesuffix('s' * (scenario.time == '1'))}"
-        return f"by {name} = {scenario.time}"
+        if self.time_unit:
+            return f"by {scenario.time} {self.time_unit.removesuffix('s' * (scenario.time == '1'))}"
+        return f"by {spoken(self.survival.times[-1])} = {scenario.time}"
+
+    @property
+    def time_unit(self) -> str:
+        """Only the name of the time's column can give it."""
+        name = self.survival.times[0].lower() if self.survival and not self.survival.times[1:] else ""
+        return name if name in ("days", "weeks", "months", "years") else ""
 
     def margin(self, scenario: Subject, axis: Axis) -> list[Row]:
         """The row of each level of one column, with the others totalled. Empty if they cannot be."""
@@ -209,7 +214,7 @@ class View:
         if burden := self.analysis.burden:
             return "deaths" if "death" in burden.count.lower() else "cases"
         if self.survival:
-            return "deaths" if self.survival.event.lower() in _DEATH and self.analysis.case is None else "events"
+            return "deaths" if _DEATH.fullmatch(self.survival.event) and self.analysis.case is None else "events"
         return "cases"
 
     @property
@@ -219,13 +224,17 @@ class View:
         name = _COUNTS.sub(r"\1", name).strip().strip("`")
         if self.analysis.case is not None:
             return f"{spoken(name)} = {self.label(name, self.analysis.case)}"
-        return "" if name.lower() in _UNTELLING or self.noun == "deaths" else spoken(name)
+        if self.noun == "deaths":
+            return spoken(found[1] or "") if (found := _DEATH.fullmatch(name)) else ""
+        return "" if name.lower() in _UNTELLING else spoken(name)
 
     @property
     def cases_form(self) -> str:
         """With a blank for the outcome."""
         if not self.outcome:
             return self.noun
+        if self.noun == "deaths":
+            return "deaths ({})"
         return "cases of {}" if not self.survival else "{} events" if self.analysis.case is None else "events with {}"
 
     @property

@@ -19,6 +19,7 @@ class FollowUp(Code):
     CELLS_END_EARLIER = "no risk or counts, as follow-up ends earlier in {:,} of {:,} cells"
     STRATA_END_EARLIER = "risks are too low in strata whose follow-up ends earlier, as no later event counts there"
     FROM_ENTRY = "the risk is for people who reach the first entry ({}) without an event"
+    LASTS = "counts are for all of follow-up, which lasts up to {}"
     POOLED = "counts are for the average population of {} surveys, over its follow-up, and are not events a year{}"
     NO_COMPETING_EVENTS = "`{}` marks no competing event among the people analysed"
     COMPETING_WITHOUT_TIMES = "`competing` changes only the PAFs at `times`, and there are none"

@@ -152,7 +152,8 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
 
 def unplaced_people(plan: Plan, cells: CellTable) -> list[Note | str]:
     count = cells.left_out[WITHOUT_BY]
-    return [f"{count:,.0f} people are in no cell and no total, as they lack {listing(plan.analysis.by)}"] * (count > 0)
+    lacked = " or ".join(plan.analysis.by)
+    return [f"{count:,.0f} people are in no cell and no total, as they lack {lacked}"] * (count > 0)
 
 
 def count_people(sample: Sample, cells: CellTable, links: LinkTable) -> dict[str, float]:

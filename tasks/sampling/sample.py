@@ -216,7 +216,9 @@ class Sample:
                 f"{self.loaded.source}: {lonely}: {self._names(strata, which)}. "
                 'Merge them with others, or set design.lonely_psu to "adjust" or "certainty".'
             )
-        self.notes.append(f'{lonely}, and are treated as lonely_psu = "{self.sampling.lonely_psu}".')
+        effect = {"adjust": "which tends to widen the intervals", "certainty": "so they add nothing to the variance"}
+        rule = self.sampling.lonely_psu
+        self.notes.append(f'{lonely}, and are treated as lonely_psu = "{rule}", {effect[rule]}.')
 
 
 def all_known(aliases: list[str]) -> str:

@@ -38,9 +38,14 @@ def add_remarks(estimates: Estimates, limits: Flags) -> None:
     for each in (numbers.prevalence, numbers.exposed_among_cases, numbers.attributable):
         each.blank(beyond > 0)
 
+    longest = np.zeros(len(last_exit))
+    entry, leaving = (patterns.carried[role][patterns.links.covariate] for role in (ENTRY, EXIT))
+    np.maximum.at(longest, patterns.links.cell, leaving - entry.clip(0))
     for notes, (row, target) in zip(estimates.notes, np.ndindex(shown.shape), strict=True):
         notes[:] = [FollowUp.POOLED(*note.values) if note.code is Remark.YEARLY else note for note in notes]
         cells = groups[row].cells
+        if shown[row, target] and np.isnan(times[target]):
+            notes.append(FollowUp.LASTS(spell(float(f"{longest[cells].max():.6g}"))))
         if shown[row, target] and beyond[row, target]:
             notes.append(FollowUp.CELLS_END_EARLIER(int(beyond[row, target]), len(cells)))
         if strata_end[row, target]:

@@ -158,7 +158,11 @@ def claims(results):
         r"The tables have (\d) more causes?": lambda count: int(count) == len(shown) - 5,
         "The ratios come from elsewhere[^.]+": lambda: results.coefficients.is_empty(),
         rf"They account for {N}% of the headline’s variance": lambda *n: are(n, headline, "variance_from_ratios"),
-        "Intervals that share a ratio’s error[^.]+": lambda: sound[-1]["variance_from_ratios"] > 0,
+        "Where estimates use the same ratios[^.]+": lambda: sound[-1]["variance_from_ratios"] > 0,
+        r"The total covers only ([^.]+)": lambda text: (
+            re.findall(AREA, text) == [area for area, row in rows.items() if row["weighted_cases"] is not None]
+        ),
+        r"Follow-up lasted up to (\d), in the unit of day, and counts are for all of it": lambda days: days == "6",
         "Of the events up to a given time, the share is": lambda: total,
         rf"by day = (\d): {in_list}": lambda time, *n: listed(every["All", time], *n),
         "These estimates are smoothed across area[^.]+": lambda: "direct_paf" in results.estimates,
@@ -192,7 +196,7 @@ def claims(results):
         ),
         r"across the (\d) subgroups": lambda count: int(count) == len(rows) == len(ranged),
         r"across (\d) of the (\d) subgroups": lambda *n: list(map(int, n)) == [len(ranged), len(rows)],
-        r"[Oo]f the (\d) with an estimate and no flag": lambda count: int(count) == len(sound),
+        r"[Oo]f the (\d) subgroups with an estimate and no flag": lambda count: int(count) == len(sound),
         r"(?:those )?with an estimate( and no flag)?(?=\.)": lambda unflagged: bool(unflagged) == bool(sound),
         r"(?:Every one|It) is flagged as unreliable": lambda: not sound,
         rf"[Tt]he share is highest for {AREA}: {N}% {CI}": lambda a, *n: (

@@ -5,7 +5,7 @@ import openpyxl
 import polars as pl
 import pytest
 from published import SUMMARY, burden, published
-from reported import HOSTILE, cohort, configured, people, report, two_by_two
+from reported import HOSTILE, cohort, configured, people, report, text_of, two_by_two
 
 import pafflow
 from pafflow.tasks.reporting.charts.svg import short_count
@@ -141,6 +141,13 @@ def test_a_cox_model_gives_its_hazard_ratio_and_the_paf_over_the_times(tmp_path,
     assert list(made.marks("times-paf")) == ["1", "2.5", "5"]
     said = ["of deaths during follow-up", "Breslow’s rule for ties", "Hazards are proportional", "is censoring"]
     check_words(made, said, ["Poisson", "fitted risks", "same period", "Competing", "Graubard"])
+
+
+def test_a_report_says_whose_deaths_it_counts_and_over_how_long(tmp_path, followed):
+    frame = followed.rename({"died": "died_heart_disease"})
+    made = report(cox(frame, "Surv(years, died_heart_disease) ~ smokes", where="site <> 'b'"), tmp_path)
+    check_words(made, ["of deaths (heart disease) during follow-up", "Follow-up lasted up to 8 years"], ["events"])
+    assert "People included: site <> 'b'" in text_of(made.html)
 
 
 def test_a_cox_models_methods_follow_its_formula(tmp_path, followed):

@@ -23,6 +23,7 @@ _SAID_ELSEWHERE = (
     Remark.YEARLY,
     Remark.IMPUTED,
     RiskRemark.YEARLY_POPULATION,
+    FollowUp.LASTS,
     FollowUp.POOLED,
     SmoothRemark.ROUGH_COUNT,
 )

@@ -20,6 +20,10 @@ class FollowUpWording(Wording):
         view, top = self.view, self.headline_row(main)
         if top is None:
             return
+        for note in top.noted(FollowUp.LASTS):
+            assert view.survival
+            unit = f" {view.time_unit}" if view.time_unit else f", in the unit of {view.survival.times[-1]}"
+            yield escape(f"Follow-up lasted up to {note.values[0]}{unit}, and counts are for all of it.")
         rows = [row for each in view.over_time(main) if (row := view.row(each, top.labels))]
         if rows[MOST_TIMES:]:
             known = [row for row in rows if row.paf is not None]

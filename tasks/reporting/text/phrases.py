@@ -119,7 +119,7 @@ def cautions(row: Row) -> Iterator[Markup]:
         yield warn(f"Flagged as unreliable: {flags}.")
     if lacks:
         yield warn(with_code(f"Flagged as incomplete: it {series(map(str, lacks))}."))
-    for note in row.noted(Remark.ABSENT, Remark.USE_SMOOTH, Remark.USE_FEWER_CELLS):
+    for note in row.noted(RiskRemark.PASSED_OVER, Remark.ABSENT, Remark.USE_SMOOTH, Remark.USE_FEWER_CELLS):
         yield with_code(words.capital(f"{note}."))
     for note in row.noted(Remark.OUTSIDE_RANGE):
         yield warn(f"This {note}.")

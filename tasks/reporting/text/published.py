@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from markupsafe import Markup, escape
 
 from pafflow.tasks.reporting.rows import Row, Subject
-from pafflow.tasks.reporting.text.phrases import bullets, in_a_list, say
+from pafflow.tasks.reporting.text.phrases import bullets, in_a_list, say, warn
 from pafflow.tasks.reporting.text.wording import Wording
 from pafflow.tasks.results import words
 from pafflow.tasks.results.risks import RiskFlag, RiskRemark
 from pafflow.tasks.results.words import about, counted, percent
 
-MOST_CAUSES = 5
+MOST_LISTED = 5
 
 
 class PublishedWording(Wording):
@@ -35,13 +35,22 @@ class PublishedWording(Wording):
     def findings(self, main: Subject) -> Iterator[Markup]:
         view, rows = self.view, self._by_cause(main)
         if view.cause and rows[1:]:
-            parts = [self._of_cause(view.cause.show(row.labels[view.cause.place]), row) for row in rows[:MOST_CAUSES]]
-            rest = f" The tables have {counted(len(rows) - MOST_CAUSES, 'more cause')}." * bool(rows[MOST_CAUSES:])
+            parts = [self._of_cause(view.cause.show(row.labels[view.cause.place]), row) for row in rows[:MOST_LISTED]]
+            rest = f" The tables have {counted(len(rows) - MOST_LISTED, 'more cause')}." * bool(rows[MOST_LISTED:])
             yield say("By cause:{}{}", bullets(parts), rest)
+        yield from self._covered(main)
         text = "The ratios come from elsewhere, and were not estimated from these data."
         if (row := self.headline_row(main)) and row.variance_from_ratios:
             text += f" They account for {percent(row.variance_from_ratios)} of the headline’s variance."
         yield escape(text)
+
+    def _covered(self, main: Subject) -> Iterator[Markup]:
+        """A total that lacks most of its subgroups is of the others alone."""
+        cells = [row for row in self.view.of(main) if not row.is_total]
+        known = [self.view.describe(row.labels) for row in cells if row.weighted_cases is not None]
+        if self.view.overall(main) and 0 < 2 * len(known) < len(cells):
+            more = f"; and {len(known) - MOST_LISTED:,} more" * bool(known[MOST_LISTED:])
+            yield warn(f"The total covers only {'; '.join(known[:MOST_LISTED])}{more}.")
 
     def _of_cause(self, name: str, row: Row) -> Markup:
         if row.attributable is None:
@@ -133,7 +142,7 @@ class PublishedWording(Wording):
             **self.design_flags(),
             "a total of subgroups so thin that their biases add up": people and self.has_totals,
             "a total that lacks some subgroups’ counts": self.has_totals,
-            "counts that may be too low, as the registry’s export hid rows": self.flagged(RiskFlag.LOW_COUNTS),
+            "counts that may be too low, as suppressed rows were left out": self.flagged(RiskFlag.LOW_COUNTS),
         }
 
     def assumptions(self) -> Iterator[str]:

@@ -12,7 +12,7 @@ from pafflow.tasks.results.schema import Labels
 from pafflow.tasks.results.words import counted, percent, series
 
 MOST_NAMED = 3
-_SHARED = " Intervals that share a ratio’s error do not show whether estimates differ."
+_SHARED = " Where estimates use the same ratios, their intervals do not show whether they differ."
 
 
 def rankings(view: View, scenario: Subject) -> Iterator[Markup]:
@@ -36,7 +36,8 @@ def _ranking(view: View, axes: list[Axis], rows: list[Row]) -> Iterator[Markup]:
         others = [axis.name for axis in view.axes if axis not in axes]
         scope = [view.when(top.subject)] * bool(view.analysis.times)
         scope += [f"with {series(others)} combined"] * bool(others and not view.overall(view.leading[0]))
-        scope += [f"of the {len(sound):,} with an estimate and no flag"] * (len(sound) < len(rows))
+        what = "states" if len(axes) == 1 and axes[0].states else "subgroups"
+        scope += [f"of the {len(sound):,} {what} with an estimate and no flag"] * (len(sound) < len(rows))
         among = words.capital(", ".join([*scope, "the"]))
         text = say("{} share is highest for <b>{}</b>: {}", among, view.describe(top.labels), with_interval(view, top))
         if not view.overall(view.leading[0]) and (count := count_of(view, top)):

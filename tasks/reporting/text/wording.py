@@ -20,8 +20,8 @@ class Wording:
     may_be_missing = "people or of known cases"
     effective = "exposed or of unexposed cases, whichever was smaller"
     without_estimate = (
-        "A subgroup that shows no estimate, as when it has no exposed cases, entered a total at the limit of its fit "
-        "or, lacking one, with the PAF of the total’s other subgroups."
+        "A subgroup that shows no estimate, as when it has no exposed cases, entered a total at the limit of its fit, "
+        "which may be below zero, or, lacking one, with the PAF of the total’s other subgroups."
     )
 
     def __init__(self, view: View) -> None:
@@ -73,6 +73,8 @@ class Wording:
             yield f"Counts{which} are scaled up for missing values."
         elif any(row.share_missing for row in self.view.rows):
             yield f"Counts{which} cover only people with no missing value in the model."
+        if any(row.noted(Remark.CELLS_WITHOUT_ESTIMATE) for row in self.view.rows):
+            yield "Totals hold subgroups that show no estimate, so they may be less than the sum of those shown."
         if self.view.is_yearly:
             yield "In rows that span several years, counts are yearly averages."
 
