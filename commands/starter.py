@@ -73,7 +73,7 @@ by = ["{BLANK}"]      # the survey's variables for the export's groups, such as 
 # rollup = ["state"]  # totals
 
 [analysis.burden]
-path = $path
+$source
 count = "Deaths"
 # For each name in `by`, SQL over the export that gives the survey's labels:
 # by.state = "State"
@@ -109,8 +109,11 @@ def starter_config(data: Data, folder: Path) -> tuple[str, str | None]:
         names = [*column_names(Data(path=[demographics])), *names]
         path, joined = demographics, path
     keys = {name_key(name) for name in names}
+    source = [f"path = {_path(path, folder)}"]
+    source += [f"layout = {_path(data.layout, folder)}"] if data.layout else []
+    source += [f"{key} = {toml_text(value)}" for key in ("member", "sheet", "table") if (value := getattr(data, key))]
     if {"notes", "deaths"} <= keys and keys & {name_key("Crude Rate"), "population"}:
-        return _WONDER.replace("$path", _path(path, folder)).replace("$columns", _comment(names)), "CDC WONDER"
+        return _WONDER.replace("$source", "\n".join(source)).replace("$columns", _comment(names)), "CDC WONDER"
     survey, body, example, by = None, _OTHER, "disease ~ smoker + age", ['"region"', '"sex"']
     if {"_llcpwt", "_ststr"} <= keys:
         survey, body, by = "BRFSS", _BRFSS, ['"state"', '"age_group"']
@@ -127,10 +130,13 @@ def starter_config(data: Data, folder: Path) -> tuple[str, str | None]:
     if survey:
         body = body.replace("$variables", _comment(read_preset(built_in(survey.lower(), "init")).variables))
 
-    lines = [f"# Replace each {BLANK}. Paths start from the folder of this file.", '# title = ""', "", "[data]"]
-    lines.append(f"path = {_path(path, folder)}")
-    lines += [f"layout = {_path(data.layout, folder)}"] if data.layout else []
-    lines += [f"{key} = {toml_text(value)}" for key in ("member", "sheet", "table") if (value := getattr(data, key))]
+    lines = [
+        f"# Replace each {BLANK}. Paths start from the folder of this file.",
+        '# title = ""',
+        "",
+        "[data]",
+        *source,
+    ]
     listed = list(dict.fromkeys(names))
     columns = _comment([*listed[:_MOST_LISTED], *(["…"] if listed[_MOST_LISTED:] else [])])
     analysis = _ANALYSIS.replace("$example", example).replace("$by", ", ".join(by)).replace("$smooth", by[0])

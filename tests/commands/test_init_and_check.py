@@ -1,3 +1,4 @@
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -82,6 +83,14 @@ def test_init_takes_a_wonder_export_as_the_burden(tmp_path):
         text = text.replace('"<fill in>"', f'"{answer}"', 1)
     found = pafflow.run(write("deaths.toml", text), direct=True, report=False).estimates
     assert found["attributable"].to_list() == pytest.approx([40])
+
+
+def test_init_keeps_the_sheet_of_a_wonder_workbook():
+    with pd.ExcelWriter("deaths.xlsx") as book:
+        for year in ("2018", "2019"):
+            pd.DataFrame({"Notes": ["Total"], "Deaths": 80, "Crude Rate": 1.5}).to_excel(book, sheet_name=year)
+    init(Path("deaths.xlsx"), sheet="2019")
+    assert tomllib.loads(Path("deaths.toml").read_text("utf-8"))["analysis"][0]["burden"]["sheet"] == "2019"
 
 
 def test_init_offers_smooth():
