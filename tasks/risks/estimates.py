@@ -42,12 +42,12 @@ class RowFigures:
         enters, no_row = cells.enters, counts.absent if counts else np.zeros_like(cells.hidden)
         withheld, borrows = np.isnan(cells.count) & ~no_row & bool(counts), enters & ~cells.has_paf
         count = np.where(enters, cells.count, 0.0)
-        of_cells = np.column_stack([withheld, no_row, cells.hidden, borrows, enters, count, count * borrows])
+        passed_over = np.where(enters, counts.passed_over if counts else 0, 0)
+        of_cells = np.c_[withheld, no_row, cells.hidden, borrows, enters, count, count * borrows, passed_over]
         sums = np.array([of_cells[row.cells].sum(axis=0) for row in rows])
         self.gaps = sums[:, :4].astype(int)  # cells withheld, without a row, hidden, and without a PAF
         self.too_low, self.unsampled = bool(counts and counts.too_low), self._unsampled(cells, counts)
-        passed_over = np.where(enters, counts.passed_over if counts else 0, 0)
-        self.passed_over = np.array([passed_over[row.cells].sum() for row in rows], dtype=int)
+        self.passed_over = sums[:, 7].astype(int)
         self.kinds = np.array([group.kind.value for group in self.groups])
         is_cell, is_total = self.kinds == Kind.CELL, self.kinds == Kind.TOTAL
         first = [row.cells[0] for row in rows]

@@ -15,6 +15,7 @@ from pafflow.tasks.formula.matrices import Model, build_models, check_memory
 from pafflow.tasks.formula.plan import Plan
 from pafflow.tasks.imports import importing
 from pafflow.tasks.results.remarks import Remark
+from pafflow.tasks.results.words import series
 from pafflow.tasks.sampling.outcome import case_condition
 from pafflow.tasks.sampling.phase_one import (
     Key,
@@ -152,7 +153,7 @@ def tabulate(source: Source, plan: Plan) -> Patterns:
 
 def unplaced_people(plan: Plan, cells: CellTable) -> list[Note | str]:
     count = cells.left_out[WITHOUT_BY]
-    lacked = " or ".join(plan.analysis.by)
+    lacked = series(plan.analysis.by, "or")
     return [f"{count:,.0f} people are in no cell and no total, as they lack {lacked}"] * (count > 0)
 
 

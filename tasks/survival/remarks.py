@@ -45,14 +45,18 @@ def add_remarks(estimates: Estimates, limits: Flags) -> None:
         notes[:] = [FollowUp.POOLED(*note.values) if note.code is Remark.YEARLY else note for note in notes]
         cells = groups[row].cells
         if shown[row, target] and np.isnan(times[target]):
-            notes.append(FollowUp.LASTS(spell(float(f"{longest[cells].max():.6g}"))))
+            notes.append(FollowUp.LASTS(_time_text(longest[cells].max())))
         if shown[row, target] and beyond[row, target]:
             notes.append(FollowUp.CELLS_END_EARLIER(int(beyond[row, target]), len(cells)))
         if strata_end[row, target]:
             notes.append(FollowUp.STRATA_END_EARLIER())
         if shown[row, target] and times[target] >= 0 and (entries := first_entry[cells][first_entry[cells] > 0]).size:
-            span = dict.fromkeys(spell(float(f"{entry:.6g}")) for entry in (entries.min(), entries.max()))
+            span = dict.fromkeys(map(_time_text, (entries.min(), entries.max())))
             notes.append(FollowUp.FROM_ENTRY(" to ".join(span)))
+
+
+def _time_text(time: float) -> str:
+    return spell(float(f"{time:.6g}"))
 
 
 def _follow_cells(patterns: Patterns, times: Floats) -> tuple[Floats, ...]:
