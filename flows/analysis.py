@@ -87,7 +87,7 @@ def run_as_flow(
     except RuntimeError as error:
         if job.flow_run is not None:
             raise
-        raise server.unreachable(error.__cause__ or error) from None  # Prefect's check of the server's version
+        raise server.unreachable(error) from None  # Prefect's check of the server's version
     finally:
         _job.reset(token)
         with ending:

@@ -6,6 +6,7 @@ import io
 import os
 import signal
 import socket
+import time
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from datetime import datetime
@@ -15,7 +16,7 @@ from typing import Any
 from uuid import UUID
 
 from pafflow.errors import PafflowError
-from pafflow.flows.server import Server, prefect_server
+from pafflow.flows.server import Server, is_refusal, prefect_server
 from pafflow.flows.signals import children_spared_ctrl_c
 from pafflow.tasks.progress import Progress
 from pafflow.tasks.storage.faults import PassingFault
@@ -84,31 +85,41 @@ def _deployment_name(config: Path, history: Path) -> str:
 
 
 class _Service:
-    """Prefect's runner gives up on a server that is away for some minutes. Another takes over when it is back."""
+    """Prefect's runner gives up on a server that is away or busy for some minutes. Another takes over."""
 
     def __init__(self, server: Server, deployment: dict[str, Any], say: Callable[[str], None]) -> None:
         self.server, self.deployment, self.say = server, deployment, say
         self.asked: list[int] = []  # the signals that asked us to stop
-        self.is_away = self.was_away = False
+        self.is_away = self.was_away = self.has_served = self.was_polling = False
         self.deployment_id: UUID | None = None
 
     async def run(self, greeting: str) -> None:
         watching = asyncio.create_task(self._watch())
         try:
             while not self.asked:
-                self.was_away = False
+                self.was_away = self.was_polling = False
                 try:
                     await self._run_runner(greeting)
                 except PafflowError:
                     raise
                 except Exception as error:
-                    await self._look()
-                    if not self.asked and not (self.was_away and self.deployment_id):
-                        raise self.server.unreachable(error) from None
-                await self._until(lambda: not self.is_away)
+                    await self._recover(error)
         finally:
             watching.cancel()
         await self._pause()
+
+    async def _recover(self, error: Exception) -> None:
+        """Wait until another runner is worth starting, or raise."""
+        await self._look()
+        if self.asked:
+            return
+        if not self.has_served or (is_refusal(error) and not self.was_away):
+            raise self.server.unreachable(error) from None
+        # A runner that gives up on its polls does not pass on what they met.
+        cause = "asking for runs failed" if self.was_polling else self.server.cause(error)
+        self._tell(f"The schedule is interrupted ({cause}). It resumes when Prefect answers.")
+        earliest = time.monotonic() + _poll_seconds()
+        await self._until(lambda: not self.is_away and time.monotonic() > earliest)
 
     async def _run_runner(self, greeting: str) -> None:
         from prefect.runner import Runner
@@ -124,6 +135,7 @@ class _Service:
         signal.signal(signal.SIGTERM, interrupt)  # the runner has just set a handler of its own
         await self._until(lambda: runner.started or serving.done())
         if runner.started:
+            self.has_served = self.was_polling = True
             self.say(greeting)
         await self._until(serving.done)
         if runner.started:
@@ -137,23 +149,24 @@ class _Service:
             await asyncio.sleep(0.1)
 
     async def _watch(self) -> None:
-        from prefect.settings import get_current_settings
-
         while True:
-            await asyncio.sleep(get_current_settings().runner.poll_frequency)
+            await asyncio.sleep(_poll_seconds())
             await self._look()
 
     async def _look(self) -> None:
         error = await asyncio.to_thread(self.server.fault)
-        place = f"{datetime.now():%Y-%m-%d %H:%M}: Prefect at {self.server.address}"
+        place = f"Prefect at {self.server.address}"
         if error and not self.is_away:
-            self.say(
+            self._tell(
                 f"{place} cannot be reached ({self.server.cause(error)}). Waiting for it; no run starts meanwhile."
             )
         elif self.is_away and not error:
-            self.say(f"{place} answers again.")
+            self._tell(f"{place} answers again.")
         self.is_away = error is not None
         self.was_away |= self.is_away
+
+    def _tell(self, news: str) -> None:
+        self.say(f"{datetime.now():%Y-%m-%d %H:%M}: {news}")
 
     async def _pause(self) -> None:
         from prefect.client.orchestration import get_client
@@ -165,6 +178,12 @@ class _Service:
                 await client.pause_deployment(self.deployment_id)
         except Exception:
             self.say("The schedule could not be paused. Runs that fall due will start when it is served again.")
+
+
+def _poll_seconds() -> float:
+    from prefect.settings import get_current_settings
+
+    return get_current_settings().runner.poll_frequency
 
 
 def _note_signals(asked: list[int]) -> None:

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from http import HTTPStatus
 from importlib import metadata
 
 from pafflow.errors import PafflowError
@@ -39,8 +40,8 @@ class Server:
         )
 
     def cause(self, error: BaseException) -> str:
-        status = getattr(getattr(error, "response", None), "status_code", None)
-        cause = f"it answered {status}" if status else type(error).__name__
+        error = _innermost(error)
+        cause = f"it answered {status}" if (status := _status(error)) else type(error).__name__
         if is_untrusted(error):
             cause = "its certificate is not trusted: SSL_CERT_FILE must name a file that has your office's"
         return f"{cause}, through the proxy {without_password(proxy)}" if (proxy := proxy_for(self.api_url)) else cause
@@ -59,6 +60,24 @@ class Server:
         except Exception as error:
             return error
         return None
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether the server understood and said no, so that asking again is useless."""
+    status = _status(_innermost(error))
+    return 400 <= status < 500 and status not in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
+
+
+def _innermost(error: BaseException) -> BaseException:
+    """Prefect wraps a failed call in task groups and in errors of its own."""
+    import httpx
+
+    inner = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
+    return error if inner is None or isinstance(error, httpx.HTTPError) else _innermost(inner)
+
+
+def _status(error: BaseException) -> int:
+    return getattr(getattr(error, "response", None), "status_code", 0)
 
 
 @contextmanager

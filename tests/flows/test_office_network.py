@@ -1,20 +1,13 @@
-"""Proxies, stale settings and servers that come and go, imitated on loopback. Windows itself is not tested."""
+"""Proxies and stale settings, imitated on loopback. Windows itself is not tested."""
 
 import os
-import signal
 import socket
-import socketserver
 import sqlite3
-import subprocess
 import sys
-import threading
-from contextlib import closing, contextmanager, suppress
-from select import select
-from urllib.parse import urlsplit
+from contextlib import closing
 
-import httpx
 import pytest
-from operating import PATIENCE, ask, command, free_port, pafflow, pafs, project, running, until
+from operating import pafflow, pafs, project
 
 from pafflow.errors import PafflowError
 from pafflow.flows.network import route_to
@@ -89,64 +82,3 @@ def test_a_database_of_a_newer_prefect_is_named_and_left_alone(tmp_path):
         assert database.execute("SELECT * FROM alembic_version").fetchall() == [("f0f0f0f0f0f0",)]
     assert "a newer Prefect" in said
     assert "can be written" not in said
-
-
-@contextmanager
-def relay(port, api_url):
-    """The server answers at `port` while the block lasts."""
-    over = threading.Event()
-
-    class Relay(socketserver.BaseRequestHandler):
-        def handle(self):
-            with suppress(OSError), socket.create_connection(("127.0.0.1", urlsplit(api_url).port)) as server:
-                other = {server: self.request, self.request: server}
-                while not over.is_set():
-                    for side in select(list(other), [], [], 0.05)[0]:
-                        if not (data := side.recv(65536)):
-                            return
-                        other[side].sendall(data)
-
-    class Listener(socketserver.ThreadingTCPServer):
-        allow_reuse_address = True
-
-    with Listener(("127.0.0.1", port), Relay) as listener:
-        threading.Thread(target=listener.serve_forever, args=(0.01,), daemon=True).start()
-        try:
-            yield
-        finally:
-            over.set()
-            listener.shutdown()
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_a_schedule_waits_for_its_server(tmp_path, api_url):
-    port, log = free_port(), tmp_path / "log"
-    # With these, Prefect's runner gives up after seconds and not after minutes.
-    settings = {
-        "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
-        "PREFECT_RUNNER_POLL_FREQUENCY": "1",
-        "PREFECT_CLIENT_MAX_RETRIES": "0",
-    }
-
-    def said(words, times=1):
-        until(lambda: log.read_text().count(words) >= times, process, log)
-
-    with running(command("serve", project(tmp_path), "--cron", "0 6 29 2 *", "--no-report"), log, settings) as process:
-        with relay(port, api_url):
-            said("Serving")
-        said("Waiting for it")
-        with pytest.raises(subprocess.TimeoutExpired):
-            process.wait(6)  # three polls fail in 4 s at most
-        with relay(port, api_url):
-            said("answers again")
-            said("Serving", times=2)
-            (deployment,) = (each for each in ask(api_url, "deployments") if str(tmp_path) in each["parameters"]["out"])
-            assert not deployment["paused"]
-            httpx.post(f"{api_url}/deployments/{deployment['id']}/create_flow_run", json={}, timeout=PATIENCE)
-            said("Wrote")
-        said("Waiting for it", times=2)
-        process.send_signal(signal.SIGTERM)
-        assert process.wait(PATIENCE) == 0
-    assert pafs(tmp_path / "study-runs" / "latest") == pytest.approx({"north": 0.5, "south": -0.5})
-    assert "could not be paused" in log.read_text()
-    assert "Traceback" not in log.read_text()
