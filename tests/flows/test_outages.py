@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 import httpx
 import pytest
-from operating import PATIENCE, ask, command, free_port, pafs, project, running, until
+from operating import PATIENCE, ask, children, command, free_port, pafs, project, running, until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -85,8 +85,13 @@ def test_a_schedule_waits_for_its_server(tmp_path, api_url):
             said("Serving", times=2)
             (deployment,) = (each for each in ask(api_url, "deployments") if str(tmp_path) in each["parameters"]["out"])
             assert not deployment["paused"]
-            httpx.post(f"{api_url}/deployments/{deployment['id']}/create_flow_run", json={}, timeout=PATIENCE)
+            start = f"{api_url}/deployments/{deployment['id']}/create_flow_run"
+            run = httpx.post(start, json={}, timeout=PATIENCE).raise_for_status().json()
             said("Wrote")
+            # The run reports its end after it has written, and the next outage must not cut that short.
+            completed = {"id": {"any_": [run["id"]]}, "state": {"type": {"any_": ["COMPLETED"]}}}
+            until(lambda: ask(api_url, "flow_runs", flow_runs=completed), process)
+            until(lambda: len(children(process)) <= 1, process)  # multiprocessing's resource tracker stays
         said("Waiting for it", times=2)
         process.send_signal(signal.SIGTERM)
         assert process.wait(PATIENCE) == 0
