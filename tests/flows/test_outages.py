@@ -10,9 +10,8 @@ from contextlib import contextmanager, suppress
 from select import select
 from urllib.parse import urlsplit
 
-import httpx
 import pytest
-from operating import PATIENCE, ask, children, command, free_port, pafs, project, running, until
+from operating import FEW_RETRIES, PATIENCE, ask, children, command, free_port, pafs, post, project, running, until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -38,7 +37,8 @@ def relay(port, api_url, refusals=None):
         def refuse(self, data):
             for text, status in list((refusals or {}).items()):
                 if re.match(rb"[A-Z]+ \S*" + re.escape(text.encode()), data):
-                    self.request.sendall(b"HTTP/1.1 %d No\r\nConnection: close\r\nContent-Length: 2\r\n\r\n{}" % status)
+                    headers = b"Retry-After: 0\r\nConnection: close\r\nContent-Length: 2"
+                    self.request.sendall(b"HTTP/1.1 %d No\r\n%s\r\n\r\n{}" % (status, headers))
                     return True
             return False
 
@@ -61,7 +61,7 @@ def serving(folder, port):
     settings = {
         "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
         "PREFECT_RUNNER_POLL_FREQUENCY": "1",
-        "PREFECT_CLIENT_MAX_RETRIES": "0",
+        **FEW_RETRIES,
     }
     log = folder / "log"
 
@@ -85,8 +85,7 @@ def test_a_schedule_waits_for_its_server(tmp_path, api_url):
             said("Serving", times=2)
             (deployment,) = (each for each in ask(api_url, "deployments") if str(tmp_path) in each["parameters"]["out"])
             assert not deployment["paused"]
-            start = f"{api_url}/deployments/{deployment['id']}/create_flow_run"
-            run = httpx.post(start, json={}, timeout=PATIENCE).raise_for_status().json()
+            run = until(lambda: post(f"{api_url}/deployments/{deployment['id']}/create_flow_run", {}), process)
             said("Wrote")
             # The run reports its end after it has written, and the next outage must not cut that short.
             completed = {"id": {"any_": [run["id"]]}, "state": {"type": {"any_": ["COMPLETED"]}}}

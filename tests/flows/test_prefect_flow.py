@@ -10,6 +10,7 @@ from contextlib import closing
 
 import pytest
 from operating import (
+    FEW_RETRIES,
     PATIENCE,
     QUICK,
     ask,
@@ -128,7 +129,7 @@ def test_no_temporary_server_outlives_its_run(tmp_path, number):
 
 def test_results_are_written_and_the_run_ends_when_the_server_dies(tmp_path):
     config, log = heavy_project(tmp_path, places=3, people=1_800), tmp_path / "log"
-    with running(command("run", config, "--no-report"), log, {"PREFECT_CLIENT_MAX_RETRIES": "0"}) as process:
+    with running(command("run", config, "--no-report"), log, FEW_RETRIES) as process:
         until(lambda: ".study-results.pafflow-lock" in leftovers(tmp_path), process, log)
         for server in children(process):
             server.kill()

@@ -17,6 +17,8 @@ import psutil
 PATIENCE = 300  # seconds; only a hang takes this long
 TABLES = ("estimates.csv", "coefficients.csv", "models.csv", "contrasts.csv")
 QUICK = ("--direct", "--no-report")
+# Shortens the wait for a dead server. Not 0: a sound server answers 503 now and then, when its SQLite is busy.
+FEW_RETRIES = {"PREFECT_CLIENT_MAX_RETRIES": "2"}
 CONFIG = """\
 [data]
 path = "counts.csv"
@@ -138,13 +140,18 @@ def free_port() -> int:
         return listener.getsockname()[1]
 
 
+def post(url: str, body: dict):
+    """A Prefect server's answer, or None while it is too busy to give one."""
+    try:
+        answer = httpx.post(url, json=body, timeout=PATIENCE, trust_env=False)
+    except httpx.TransportError:
+        return None
+    return None if answer.status_code == 503 else answer.raise_for_status().json()
+
+
 def ask(api_url: str, what: str, **filters) -> list[dict]:
     """Read flow runs, task runs, logs or artifacts from a Prefect server. Empty while it is too busy to answer."""
-    try:
-        answer = httpx.post(f"{api_url}/{what}/filter", json=filters, timeout=PATIENCE, trust_env=False)
-    except httpx.TransportError:
-        return []
-    return [] if answer.status_code == 503 else answer.raise_for_status().json()
+    return post(f"{api_url}/{what}/filter", filters) or []
 
 
 def tables(folder: Path) -> dict[str, bytes]:
